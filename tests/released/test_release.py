@@ -1,0 +1,104 @@
+"""Programs written for the release, and files written by it, keep working."""
+
+import importlib
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+
+import lot
+from lot.cli import main
+from tests.released import surface
+from tests.released.record import answers
+
+RELEASE = Path(__file__).parents[1] / "data/62fc08c"
+
+
+def stored(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def assert_answers_as(thing, name):
+    found = answers(thing)
+    for question, expected in stored("expected")[name].items():
+        np.testing.assert_allclose(found[question], expected, atol=1e-3, err_msg=question)
+
+
+@pytest.mark.parametrize(("name", "before"), stored("public_names").items())
+def test_a_public_name_takes_its_arguments(name, before):
+    owner, _, member = name.partition(".")
+    assert owner in lot.__all__
+    value = getattr(getattr(lot, owner), member) if member else getattr(lot, owner)
+    if before:
+        now = surface.arguments(value)
+        by_position = [one for one in before if one[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[: len(by_position)] == by_position
+        assert all(one in now for one in before)
+        assert all(one in before or one[2] != "required" for one in now)
+
+
+@pytest.mark.parametrize(("path", "names"), stored("modules").items())
+def test_a_module_path_leads_to_what_it_defined(path, names):
+    module = importlib.import_module(path)
+    assert [name for name in names if not hasattr(module, name)] == []
+    for name in set(names) & set(lot.__all__):
+        assert getattr(module, name) is getattr(lot, name)
+
+
+def test_a_module_path_works_as_a_programs_first_import():
+    code = (
+        "import lot.data.formats.text, lot.core.plan; from lot.core import costs\n"
+        "assert lot.core.plan.Plan is lot.Plan and costs.Cosine is lot.Cosine\n"
+        "assert lot.data.formats.text.TextReader"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_config_keys_keep_their_defaults():
+    assert stored("config_keys").items() <= surface.config_keys().items()
+
+
+def test_commands_keep_their_flags():
+    now = surface.flags()
+    assert all(set(flags) <= set(now[command]) for command, flags in stored("flags").items())
+
+
+LOADERS = {
+    ".pickle": lambda path: pickle.loads(path.read_bytes()),
+    ".joblib": joblib.load,
+    ".pt": lambda path: lot.load(path, trusted=True),
+}
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted(path for path in RELEASE.iterdir() if path.suffix in LOADERS),
+    ids=lambda path: path.name,
+)
+def test_a_stored_object_answers_as_it_did_and_can_be_stored_again(path, tmp_path):
+    thing = LOADERS[path.suffix](path)
+    assert_answers_as(thing, path.stem)
+    assert_answers_as(pickle.loads(pickle.dumps(thing)), path.stem)
+    transport = getattr(thing, "transport_", thing)
+    assert len(getattr(transport, "plan", transport).sample(3)[0]) == 3
+    if isinstance(transport, lot.Transport):
+        transport.save(tmp_path / "again.pt")
+        assert_answers_as(lot.load(tmp_path / "again.pt", trusted=True), path.stem)
+
+
+@pytest.mark.parametrize("stage", ["dual", "map", "refine"])
+def test_a_run_killed_in_a_stage_ends_as_the_releases_did(stage, tmp_path):
+    run = shutil.copytree(RELEASE / f"in_{stage}", tmp_path / "run")
+    assert main(["fit", "--resume", str(run)]) == 0
+    assert_answers_as(lot.load(run), "run")
+
+
+def test_a_config_that_names_classes_by_module_path_runs(tmp_path):
+    assert main(["fit", f"--config={RELEASE}/by_module_path.yaml", f"--out={tmp_path}/run"]) == 0
+    assert_answers_as(lot.load(tmp_path / "run"), "run")
