@@ -9,10 +9,10 @@ import lot
 from experiments import runs
 from experiments.common import Table
 from lot.callbacks.figures import image_grid
-from lot.core.randomness import stream
-from lot.core.tiles import nearest_distances
-from lot.data.digits import read_digits
-from lot.training.lenet import train_lenet
+from lot.datamodules.digits import read_digits
+from lot.geometry.randomness import stream
+from lot.networks.lenet import train_lenet
+from lot.reductions.tiles import nearest_distances
 
 _SAMPLES, _SEARCHED = 10_000, 1000
 

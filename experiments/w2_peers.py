@@ -13,8 +13,8 @@ from torch import Tensor
 
 import lot
 from experiments.common import Table
-from lot.core.gaussian import conditional_mean_matrix
-from lot.core.randomness import stream
+from lot.geometry.gaussian import conditional_mean_matrix
+from lot.geometry.randomness import stream
 from lot.metrics.map_error import L2UVP
 
 Map = Callable[[Tensor], Any]

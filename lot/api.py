@@ -5,17 +5,17 @@ from typing import Any, Literal
 
 import torch
 
-from lot.core.arrays import ArrayLike
-from lot.core.clock import Deadline
-from lot.core.costs import CostLike
-from lot.core.networks import Architecture
-from lot.core.plan import Plan
-from lot.core.problem import require_positive
-from lot.core.regularizers import Regularizer
-from lot.data.columns import match_frames
-from lot.data.pairs import PairDataModule
-from lot.data.streams import read_measure
-from lot.data.transport import Transport
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.arrays import ArrayLike
+from lot.geometry.costs import CostLike
+from lot.geometry.problem import require_positive
+from lot.geometry.regularizers import Regularizer
+from lot.geometry.streams import read_measure
+from lot.io.columns import match_frames
+from lot.networks.architectures import Architecture
+from lot.results.plan import Plan
+from lot.results.transport import Transport
+from lot.solvers.clock import Deadline
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.dual import DualOTModule
 from lot.training.pipeline import Pipeline

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING, Any, Self
 
 from lot.api import fit
-from lot.core.arrays import ArrayLike
-from lot.core.costs import CostLike
-from lot.core.regularizers import Regularizer
-from lot.data.transport import Transport
+from lot.geometry.arrays import ArrayLike
+from lot.geometry.costs import CostLike
+from lot.geometry.regularizers import Regularizer
+from lot.results.transport import Transport
 
 try:
     from sklearn.base import BaseEstimator

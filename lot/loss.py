@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from lot.api import solve
-from lot.core.arrays import ArrayLike
-from lot.core.costs import CostLike
-from lot.core.plan import Plan
-from lot.core.precision import full_precision
-from lot.core.regularizers import Regularizer
+from lot.geometry.arrays import ArrayLike
+from lot.geometry.costs import CostLike
+from lot.geometry.regularizers import Regularizer
+from lot.reductions.precision import full_precision
+from lot.results.plan import Plan
 
 
 class _Envelope(torch.autograd.Function):

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 import lot
 from lot.cli import main
-from lot.data.layout import Layout
+from lot.results.layout import Layout
 from tests.oracles import clouds
 
 X, Y, A, B = clouds(40, 50)

@@ -11,7 +11,7 @@ from experiments.speed import problems
 from experiments.speed.large import SGD_STEPS, timed_solve
 from experiments.speed.stochastic import lot_from_zero
 from lot.callbacks.figures import MAPPED_COLOUR, SOURCE_COLOUR, TARGET_COLOUR
-from lot.core.kernel import Side
+from lot.reductions.kernel import Side
 
 _BATCHES = {0.025: 1024, 0.1: 500, 1.0: 100}
 _TIMES = [0.25, 0.5, 1, 2, 3, 5, 7, 10]

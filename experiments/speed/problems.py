@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 import lot
-from lot.core.randomness import stream
+from lot.geometry.randomness import stream
 
 
 def cave(device: str = "cpu") -> tuple[Tensor, Tensor]:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from experiments.common import Table, best_time, timed
-from lot.core.costs import SquaredEuclidean
-from lot.core.kernel import Kernel, Side
-from lot.core.measures import equal_weights
-from lot.core.randomness import stream
-from lot.core.regularizers import Entropy
+from lot.geometry.costs import SquaredEuclidean
+from lot.geometry.measures import equal_weights
+from lot.geometry.randomness import stream
+from lot.geometry.regularizers import Entropy
+from lot.reductions.kernel import Kernel, Side
 
 Work = Callable[[], Tensor]
 _COUNT = 16_384

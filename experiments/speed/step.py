@@ -10,8 +10,8 @@ from pytorch_lightning import Callback, Trainer
 import lot
 from experiments.common import Table
 from experiments.speed.problems import mixtures
-from lot.core.kernel import Side
-from lot.training.learners import Residual, ascend
+from lot.reductions.kernel import Side
+from lot.solvers.learners import Residual, ascend
 from lot.training.quiet import quiet_lightning
 
 _ROUNDS, _STEPS = 12, 50

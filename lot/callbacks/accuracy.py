@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from lot.callbacks.base import MapCallback
-from lot.core.measures import PointCloud
-from lot.data.pairs import PairDataModule
-from lot.data.transport import Transport
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.measures import PointCloud
 from lot.metrics.accuracy import NearestNeighbourAccuracy
+from lot.results.transport import Transport
 
 
 class KNNAccuracy(MapCallback):

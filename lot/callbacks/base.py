@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from lot.callbacks.figures import to_image
-from lot.data.pairs import PairDataModule
-from lot.data.transport import Transport
+from lot.datamodules.pairs import PairDataModule
+from lot.results.transport import Transport
 from lot.training.mapping import MapStage
 
 

@@ -10,8 +10,8 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from lot.core.workers import agreed
-from lot.data.atomic import read_tensors, save_tensors
+from lot.io.atomic import read_tensors, save_tensors
+from lot.reductions.workers import agreed
 from lot.training.stage import STEPS_PER_CLOCK_CHECK, Stage
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from lot.core.plan import Plan
 from lot.metrics.plan_quality import PlanQuality
+from lot.results.plan import Plan
 from lot.training.dual import DualOTModule
 
 

@@ -13,8 +13,8 @@ from PIL import Image
 from torch import Tensor
 from torchvision.utils import make_grid
 
-from lot.core.randomness import stream
-from lot.data.transport import Transport
+from lot.geometry.randomness import stream
+from lot.results.transport import Transport
 
 SOURCE_COLOUR, TARGET_COLOUR, MAPPED_COLOUR = "#2a78b5", "#d9822b", "#2c9c69"
 _SHOWN_POINTS = 2000

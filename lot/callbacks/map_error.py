@@ -1,10 +1,10 @@
 """Scores a map against the true one."""
 
 from lot.callbacks.base import MapCallback
-from lot.core.randomness import stream
-from lot.data.pairs import PairDataModule
-from lot.data.transport import Transport
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.randomness import stream
 from lot.metrics.map_error import L2UVP, DisplacementCosine
+from lot.results.transport import Transport
 
 _BATCHES, _BATCH_POINTS = 8, 4096
 

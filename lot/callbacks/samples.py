@@ -2,7 +2,7 @@
 
 from lot.callbacks.base import MapCallback, log_picture
 from lot.callbacks.figures import samples_figure
-from lot.core.workers import sharing_work
+from lot.reductions.workers import sharing_work
 from lot.training.mapping import MapStage
 
 

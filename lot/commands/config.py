@@ -13,9 +13,9 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 import lot
 from lot.commands.tracking import WandbOptions
-from lot.core.randomness import borrowed_global_state, stream
-from lot.data.files import FileDataModule, expand
-from lot.data.pairs import PairDataModule
+from lot.datamodules.files import FileDataModule, expand
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.randomness import borrowed_global_state, stream
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.dual import DualOTModule
 from lot.training.refinement import RefinementModule

@@ -26,11 +26,11 @@ from lot.commands import folder as run_folder
 from lot.commands.config import FitCLI, split_flags
 from lot.commands.report import score, write_results
 from lot.commands.tracking import Tracker
-from lot.core.clock import Deadline
-from lot.core.problem import require_positive
-from lot.core.workers import sharing_work
-from lot.data.atomic import write_text
-from lot.data.transport import load
+from lot.geometry.problem import require_positive
+from lot.io.atomic import write_text
+from lot.reductions.workers import sharing_work
+from lot.results.transport import load
+from lot.solvers.clock import Deadline
 from lot.training.pipeline import Pipeline
 from lot.training.quiet import quiet_lightning
 from lot.training.stage import Stage, require_safe_precision

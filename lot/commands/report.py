@@ -7,14 +7,14 @@ from lot.callbacks.base import MapCallback
 from lot.callbacks.figures import before_after_figure, recoloured_figure, to_image
 from lot.commands.folder import SUMMARY_FILE, as_json
 from lot.commands.tracking import Tracker
-from lot.data.atomic import write_text
-from lot.data.convert import transform_file
-from lot.data.files import FileDataModule
-from lot.data.formats.base import ReadOptions
-from lot.data.formats.images import PixelReader
-from lot.data.pairs import PairDataModule
-from lot.data.transport import TRANSPORT_FILE, Transport
-from lot.training.verdict import describe, summarize
+from lot.datamodules.files import FileDataModule
+from lot.datamodules.pairs import PairDataModule
+from lot.io.atomic import write_text
+from lot.io.convert import transform_file
+from lot.io.formats.base import ReadOptions
+from lot.io.formats.images import PixelReader
+from lot.results.transport import TRANSPORT_FILE, Transport
+from lot.results.verdict import describe, summarize
 
 
 def score(transport: Transport, data: PairDataModule, callbacks: list[Any]) -> dict[str, float]:

@@ -13,7 +13,7 @@ from typing import Any, Literal
 import wandb
 from pytorch_lightning.loggers import WandbLogger
 
-from lot.data.atomic import write_text
+from lot.io.atomic import write_text
 
 _PROBE_SECONDS, _INIT_SECONDS, _FINISH_SECONDS = 5, 20, 60
 notices = logging.getLogger("lot")

@@ -10,9 +10,9 @@ from lot.callbacks.accuracy import KNNAccuracy
 from lot.callbacks.map_error import MapError
 from lot.commands.folder import CONFIG_FILE, as_json
 from lot.commands.report import score
-from lot.data.pairs import PairDataModule
-from lot.data.transport import load
-from lot.training.verdict import describe, summarize
+from lot.datamodules.pairs import PairDataModule
+from lot.results.transport import load
+from lot.results.verdict import describe, summarize
 
 
 def run(run: Path, trusted: bool) -> None:

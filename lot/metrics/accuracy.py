@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lot.core.tiles import nearest_neighbours
+from lot.reductions.tiles import nearest_neighbours
 
 
 def nearest_labels(queries: Tensor, points: Tensor, labels: np.ndarray) -> np.ndarray:

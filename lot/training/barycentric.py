@@ -6,15 +6,15 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from lot.core.ascent import tempered
-from lot.core.costs import CostLike, as_cost
-from lot.core.kernel import Side
-from lot.core.maps import NetworkMap
-from lot.core.measures import Batch, Measure, PointCloud
-from lot.core.networks import Architecture, Network, in_blocks
-from lot.core.plan import Plan
-from lot.data.sampler import PairBatch
-from lot.training.holdout import jittered, split
+from lot.geometry.costs import CostLike, as_cost
+from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.sampler import PairBatch
+from lot.networks.architectures import Architecture, Network, in_blocks
+from lot.networks.maps import NetworkMap
+from lot.reductions.kernel import Side
+from lot.results.holdout import jittered, split
+from lot.results.plan import Plan
+from lot.solvers.ascent import tempered
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 

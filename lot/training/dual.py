@@ -8,23 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lot.core.clock import Deadline
-from lot.core.costs import CostLike, as_cost
-from lot.core.diagnostics import Diagnostics, Totals, survey_pairs
-from lot.core.gaussian import gaussian_start
-from lot.core.kernel import Kernel, Side
-from lot.core.label_inference import infer_scores
-from lot.core.labels import source_classes, with_labels
-from lot.core.measures import Measure, PointCloud
-from lot.core.multilevel import coarse_potentials, coarse_start
-from lot.core.networks import Architecture
-from lot.core.plan import Plan
-from lot.core.potentials import AnchoredPotential, NetworkPotential, Potential, Quadratic
-from lot.core.problem import pose, require_positive
-from lot.core.regularizers import Regularizer, as_regularizer
-from lot.core.workers import agreed
-from lot.data.sampler import PairBatch
-from lot.training.learners import Learner, NetworkLearner, Residual, VectorLearner, ascend
+from lot.geometry.costs import CostLike, as_cost
+from lot.geometry.gaussian import gaussian_start
+from lot.geometry.labels import source_classes, with_labels
+from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.problem import pose, require_positive
+from lot.geometry.regularizers import Regularizer, as_regularizer
+from lot.geometry.sampler import PairBatch
+from lot.networks.architectures import Architecture
+from lot.networks.potentials import AnchoredPotential, NetworkPotential, Potential, Quadratic
+from lot.reductions.kernel import Kernel, Side
+from lot.reductions.workers import agreed
+from lot.results.plan import Plan
+from lot.solvers.clock import Deadline
+from lot.solvers.convergence import Diagnostics, Totals, survey_pairs
+from lot.solvers.label_inference import infer_scores
+from lot.solvers.learners import Learner, NetworkLearner, Residual, VectorLearner, ascend
+from lot.solvers.multilevel import coarse_potentials, coarse_start
 from lot.training.stage import AVERAGING_RATE, OptimizerName, Stage
 
 # Training takes this many times as long as the checks of the marginal error.

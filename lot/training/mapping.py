@@ -8,10 +8,10 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from lot.core.maps import NetworkMap
-from lot.core.networks import frozen_copy
-from lot.core.plan import Plan
-from lot.data.transport import Transport
+from lot.networks.architectures import frozen_copy
+from lot.networks.maps import NetworkMap
+from lot.results.plan import Plan
+from lot.results.transport import Transport
 from lot.training.stage import OptimizerName, Stage
 
 

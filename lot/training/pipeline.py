@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
 
-from lot.core.clock import Deadline
-from lot.core.measures import PointCloud
-from lot.core.plan import Plan
-from lot.data.pairs import PairDataModule
-from lot.data.transport import Transport
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.measures import PointCloud
+from lot.results.plan import Plan
+from lot.results.transport import Transport
+from lot.solvers.clock import Deadline
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.dual import DualOTModule
 from lot.training.mapping import MapStage

@@ -12,7 +12,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
-from lot.data.pairs import PairDataModule
+from lot.datamodules.pairs import PairDataModule
 from lot.training.stage import Stage
 
 

@@ -8,18 +8,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lot.core.components import ProjectedCost
-from lot.core.distances import sliced_distance
-from lot.core.gaussian import gaussian_start
-from lot.core.kernel import Kernel, Side
-from lot.core.measures import Batch, Measure, PointCloud
-from lot.core.networks import Architecture, frozen_copy, in_blocks
-from lot.core.potentials import NetworkPotential
-from lot.core.problem import Problem, require_positive
-from lot.core.regularizers import L2
-from lot.data.sampler import PairBatch
-from lot.data.transport import Transport
-from lot.training.holdout import split
+from lot.geometry.components import ProjectedCost
+from lot.geometry.gaussian import gaussian_start
+from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.problem import Problem, require_positive
+from lot.geometry.regularizers import L2
+from lot.geometry.sampler import PairBatch
+from lot.networks.architectures import Architecture, frozen_copy, in_blocks
+from lot.networks.potentials import NetworkPotential
+from lot.reductions.kernel import Kernel, Side
+from lot.results.distances import sliced_distance
+from lot.results.holdout import split
+from lot.results.transport import Transport
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 

@@ -1,11 +1,11 @@
 """The baseline that Algorithm 1 is measured against."""
 
-from lot.core.kernel import Kernel, Side
-from lot.core.measures import PointCloud
-from lot.core.potentials import ClosedForm
-from lot.data.sampler import PairBatch
+from lot.geometry.measures import PointCloud
+from lot.geometry.sampler import PairBatch
+from lot.networks.potentials import ClosedForm
+from lot.reductions.kernel import Kernel, Side
+from lot.solvers.learners import Learner, Residual, VectorLearner, ascend
 from lot.training.dual import DualOTModule
-from lot.training.learners import Learner, Residual, VectorLearner, ascend
 
 
 class SemiDualOTModule(DualOTModule):

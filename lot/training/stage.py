@@ -11,17 +11,17 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Timer
 from torch import Tensor, nn
 
-from lot.core.clock import Deadline
-from lot.core.measures import Measure
-from lot.core.networks import Architecture, default_architecture
-from lot.core.precision import full_precision
-from lot.core.problem import require_positive
-from lot.core.randomness import borrowed_global_state, stream
-from lot.core.soap import Soap
-from lot.core.workers import agreed, sharing_work
-from lot.data.pairs import PairDataModule
-from lot.data.sampler import PairBatch, PairSampler
-from lot.training.budget import Progress, step_limits
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.measures import Measure
+from lot.geometry.problem import require_positive
+from lot.geometry.randomness import borrowed_global_state, stream
+from lot.geometry.sampler import PairBatch, PairSampler
+from lot.networks.architectures import Architecture, default_architecture
+from lot.networks.soap import Soap
+from lot.reductions.precision import full_precision
+from lot.reductions.workers import agreed, sharing_work
+from lot.solvers.budget import Progress, step_limits
+from lot.solvers.clock import Deadline
 
 OptimizerName = Literal["soap", "adam"]
 

@@ -50,7 +50,7 @@ FORMATS = {
 
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_every_format_in_and_out(run, cli, suffix, monkeypatch):
-    monkeypatch.setattr("lot.data.formats.base.CHUNK_NUMBERS", 12)
+    monkeypatch.setattr("lot.io.formats.base.CHUNK_NUMBERS", 12)
     (write, read), expected = FORMATS[suffix], lot.load(run)(POINTS)
     write(f"in.{suffix}")
     FRAME.to_csv("plain.csv")
@@ -94,7 +94,7 @@ def test_a_failure_loses_nothing(run, tables, cli, monkeypatch):
     assert "is the input" in cli(
         "transform", run, "--input", "in.csv", "--output", "link.csv", fails=True
     )
-    monkeypatch.setattr("lot.data.formats.base.CHUNK_NUMBERS", 30)
+    monkeypatch.setattr("lot.io.formats.base.CHUNK_NUMBERS", 30)
     Path("bad.csv").write_text(tables[0].read_text() + "1,NaN,2\n")
     line = cli("transform", run, "--input", "bad.csv", "--output", "in.csv", fails=True)
     assert "bad.csv, row 401 (line 402), column 'b'" in line

@@ -11,7 +11,7 @@ from torch import nn
 
 import lot
 from lot.callbacks.checkpoints import StageCheckpoint
-from lot.core.workers import sharing_work
+from lot.reductions.workers import sharing_work
 from tests.oracles import clouds, trainer
 
 

@@ -4,7 +4,7 @@ import torch
 from pytorch_lightning.plugins import MixedPrecision
 
 import lot
-from lot.data.sampler import PairSampler
+from lot.geometry.sampler import PairSampler
 from tests.oracles import clouds, trainer, uvp
 
 X, Y, A, _ = clouds(400, 500)

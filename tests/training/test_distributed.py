@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import lot
-from lot.data.sampler import PairSampler
+from lot.geometry.sampler import PairSampler
 from tests.oracles import clouds
 from tests.training.ranks import linear_pair
 

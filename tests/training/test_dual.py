@@ -8,7 +8,7 @@ from pytorch_lightning import Callback
 from torch import nn
 
 import lot
-from lot.data.sampler import PairSampler
+from lot.geometry.sampler import PairSampler
 from tests.oracles import clouds, gaussian_matrix, reference_plan, trainer, uvp
 
 

@@ -1,1 +1,0 @@
-"""Batches, DataModules, data sets and files."""

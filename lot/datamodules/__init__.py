@@ -1,0 +1,1 @@
+"""The DataModules: a pair of measures, files, the toy, digits and the benchmark."""

@@ -1,0 +1,140 @@
+"""The digit data sets of the paper, read through torchvision."""
+
+import os
+import socket
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+from torchvision import datasets
+
+from lot.datamodules.pairs import PairDataModule
+from lot.geometry.distributions import Gaussian
+from lot.geometry.measures import Measure, PointCloud
+from lot.results.layout import Layout
+
+DigitSet = Literal["mnist", "usps", "svhn"]
+Split = Literal["train", "test"]
+
+_FILES = {
+    "mnist": [
+        f"MNIST/raw/{split}-{part}-ubyte"
+        for split in ("train", "t10k")
+        for part in ("images-idx3", "labels-idx1")
+    ],
+    "usps": ["usps.bz2", "usps.t.bz2"],
+    "svhn": ["train_32x32.mat"],
+}
+# The paper uses all of USPS, and the training part of the others.
+_SPLITS: dict[str, tuple[Split, ...]] = {
+    "mnist": ("train",),
+    "usps": ("train", "test"),
+    "svhn": ("train",),
+}
+_DOWNLOAD_TIMEOUT_SECONDS = 30
+
+
+def data_folder(root: str | None = None) -> Path:
+    """`root`, else $LOT_DATA_DIR, else ./data."""
+    return Path(root or os.environ.get("LOT_DATA_DIR") or "data").expanduser()
+
+
+def read_digits(name: DigitSet, split: Split, root: str | None = None) -> tuple[Tensor, np.ndarray]:
+    """Images (n, channels, height, width) in [0, 1] and labels (n,), downloaded if missing."""
+    folder = data_folder(root)
+    timeout = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT_SECONDS)
+    try:
+        if name == "svhn":
+            found = datasets.SVHN(folder, split, download=True)
+        else:
+            kind = datasets.MNIST if name == "mnist" else datasets.USPS
+            found = kind(folder, train=split == "train", download=True)
+    except ImportError as error:
+        raise ValueError(f"reading {name} needs scipy: pip install scipy") from error
+    except (OSError, RuntimeError, EOFError) as error:
+        files = ", ".join(str(folder / file) for file in _FILES[name])
+        cause = str(error).strip().splitlines()[0]
+        raise OSError(
+            f"cannot read or download {name} ({cause}); put these files in place, or point "
+            f"LOT_DATA_DIR at a folder that has them: {files}"
+        ) from error
+    finally:
+        socket.setdefaulttimeout(timeout)
+    images = torch.as_tensor(found.data).float() / 255
+    labels = np.asarray(found.labels if name == "svhn" else found.targets)
+    return (images if images.ndim == 4 else images[:, None]), labels
+
+
+def read_paper_digits(
+    name: DigitSet, root: str | None, limit: int | None
+) -> tuple[Tensor, np.ndarray]:
+    images, labels = zip(*(read_digits(name, split, root) for split in _SPLITS[name]), strict=True)
+    return torch.cat(images)[:limit], np.concatenate(labels)[:limit]
+
+
+def resized(images: Tensor, size: int, antialias: bool = True) -> Tensor:
+    if images.shape[-1] == size:
+        return images
+    return functional.interpolate(images, size, mode="bilinear", antialias=antialias).clamp_(0, 1)
+
+
+class DigitsDataModule(PairDataModule):
+    """Two labelled digit sets as grey images in [0, 1], each whole frame resized to `size`.
+
+    Args:
+        source: mnist (60,000), usps (9,298) or svhn (73,257).
+        target: Likewise.
+        size: The side of the images.
+        root: The data's folder; by default $LOT_DATA_DIR, or ./data.
+        limit: Use only this many images of each set.
+        batch_size: Points a side in a step.
+    """
+
+    def __init__(
+        self,
+        source: DigitSet = "usps",
+        target: DigitSet = "mnist",
+        size: int = 16,
+        root: str | None = None,
+        limit: int | None = None,
+        batch_size: int = 1000,
+    ) -> None:
+        super().__init__(batch_size=batch_size)
+        self.names, self.size, self.root, self.limit = (source, target), size, root, limit
+        self.layouts = (Layout(value_range=(0.0, 1.0)),) * 2
+
+    def load(self) -> tuple[Measure, Measure]:
+        source, target = (self._cloud(name) for name in self.names)
+        return source, target
+
+    def _cloud(self, name: DigitSet) -> PointCloud:
+        images, labels = read_paper_digits(name, self.root, self.limit)
+        return PointCloud(resized(images.mean(1, keepdim=True), self.size), labels=labels)
+
+
+class GeneratorDataModule(PairDataModule):
+    """The Gaussian with MNIST's mean and covariance, and MNIST itself, with pixels in [-1, 1].
+
+    Args:
+        root: The data's folder; by default $LOT_DATA_DIR, or ./data.
+        limit: Use only this many digits.
+        batch_size: Points a side in a step.
+    """
+
+    def __init__(
+        self,
+        root: str | None = None,
+        limit: int | None = None,
+        batch_size: int = 1000,
+    ) -> None:
+        super().__init__(batch_size=batch_size)
+        self.root, self.limit = root, limit
+        self.layouts = (Layout(value_range=(-1.0, 1.0)),) * 2
+
+    def load(self) -> tuple[Measure, Measure]:
+        digits = PointCloud(read_paper_digits("mnist", self.root, self.limit)[0] * 2 - 1)
+        return Gaussian.fit(digits), digits

@@ -1,0 +1,90 @@
+"""The DataModule that every other one extends."""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayKind
+from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.sampler import Epoch, PairBatch, PairSampler
+from lot.geometry.streams import read_measure
+from lot.results.layout import Layout
+
+STEPS_PER_EPOCH = 1000
+
+
+class PairDataModule(LightningDataModule):
+    """Batches of source x target. A subclass overrides `load`.
+
+    Args:
+        source: A measure, an array, a torch distribution or Dataset, or a sampling function.
+        target: Likewise.
+        batch_size: Points drawn from each side in a step, on each rank, unless a stage has its own.
+    """
+
+    #: The Monge map, where it is known. Only scoring callbacks look at it.
+    true_map: Callable[[Tensor], Tensor] | None = None
+
+    def __init__(
+        self, source: Measure | Any = None, target: Measure | Any = None, batch_size: int = 1024
+    ) -> None:
+        super().__init__()
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be positive, not {batch_size}")
+        self._given, self.batch_size = (source, target), batch_size
+        #: Seeds the batches, and through the stages everything else that is random.
+        self.seed = 0
+        self.layouts = (Layout(), Layout())
+
+    def load(self) -> tuple[Any, Any]:
+        """Return the source and the target. Called once, in every process."""
+        if any(side is None for side in self._given):
+            raise ValueError("PairDataModule needs a source and a target")
+        return self._given
+
+    @cached_property
+    def measures(self) -> tuple[Measure, Measure]:
+        source, target = self.load()
+        return read_measure(source, "the source"), read_measure(target, "the target")
+
+    @property
+    def kind(self) -> ArrayKind:
+        """Results come back as the first point cloud went in."""
+        clouds = [side for side in self.measures if isinstance(side, PointCloud)]
+        return clouds[0].kind if clouds else ArrayKind()
+
+    @cached_property
+    def fingerprints(self) -> list[str]:
+        return [measure.identity() for measure in self.measures]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"fingerprints": self.fingerprints}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        pairs = zip(state_dict["fingerprints"], self.fingerprints, strict=True)
+        for side, (then, now) in zip(("source", "target"), pairs, strict=True):
+            if then != now:
+                raise ValueError(
+                    f"the {side} data have changed since the checkpoint ({then} then, {now} now); "
+                    "put them back, or start a new run"
+                )
+
+    def train_dataloader(self) -> Epoch:
+        stage = self.trainer.lightning_module if self.trainer else None
+        rank = self.trainer.global_rank if self.trainer else 0
+        if hasattr(stage, "batch_source"):
+            return Epoch(stage.batch_source(), STEPS_PER_EPOCH)  # type: ignore[union-attr, operator]
+        sampler = PairSampler(
+            *self.measures, (self.batch_size, self.batch_size), self.seed, rank=rank
+        )
+        steps = itertools.count()
+        return Epoch(lambda: sampler(next(steps)), STEPS_PER_EPOCH)
+
+    def transfer_batch_to_device(self, batch: PairBatch, device: Any, dataloader_idx: int) -> Any:
+        if batch.source.points.device == device:
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)

@@ -1,0 +1,58 @@
+"""Principal components, and a cost that sees nothing else."""
+
+import torch
+from torch import Tensor
+
+from lot.geometry.costs import Cost, TileWriter
+from lot.geometry.measures import Measure
+from lot.geometry.randomness import stream
+
+
+def principal_axes(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """The (d, at most `count`) leading axes of centred points, by subspace iteration."""
+    basis = torch.randn(
+        points.shape[1], min(points.shape[1], 2 * count), dtype=points.dtype, generator=generator
+    )
+    for _ in range(3):
+        basis = torch.linalg.qr(points.T @ (points @ basis)).Q
+    placed = points @ basis
+    return basis @ torch.linalg.eigh(placed.T @ placed).eigenvectors[:, -count:]
+
+
+def shared_axes(source: Measure, target: Measure, count: int) -> Tensor:
+    """The axes along which the two measures vary most, each about its own mean."""
+    size = max(2 * count, min(8192, (1 << 23) // source.dim))
+    samples = [
+        measure.sample(size, stream("axes", side)).cpu().double()
+        for side, measure in enumerate((source, target))
+    ]
+    pooled = torch.cat([points - points.mean(0) for points in samples])
+    return principal_axes(pooled / (float(pooled.abs().max()) or 1.0), count, stream("axes"))
+
+
+class ProjectedCost(Cost):
+    """`cost` between the points' coordinates on (d, k) orthonormal `axes`."""
+
+    def __init__(self, cost: Cost, axes: Tensor) -> None:
+        self.cost, self.axes = cost, axes
+
+    def _placed(self, points: Tensor) -> Tensor:
+        return points @ self.axes.to(points, non_blocking=points.is_cuda)
+
+    def paired(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.cost.paired(self._placed(x), self._placed(y))
+
+    def matrix(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.cost.matrix(self._placed(x), self._placed(y))
+
+    def magnitude(self, radii: float, gap: float, spread: float) -> float:
+        return self.cost.magnitude(radii, gap, spread)
+
+    def reversed(self) -> Cost:
+        return ProjectedCost(self.cost.reversed(), self.axes)
+
+    def slack_writer(
+        self, x: Tensor, y: Tensor, u: Tensor, v: Tensor, scale: float, dtype: torch.dtype
+    ) -> TileWriter:
+        x, y = (self._placed(side.to(torch.promote_types(side.dtype, dtype))) for side in (x, y))
+        return self.cost.slack_writer(x, y, u, v, scale, dtype)

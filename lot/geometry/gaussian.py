@@ -1,0 +1,50 @@
+"""The Gaussian warm start: entropic transport between two Gaussians has a closed form."""
+
+import torch
+from torch import Tensor
+
+from lot.geometry.problem import Problem
+
+# Beyond this a d x d matrix costs more than it helps, and only the means are used.
+MOST_DIMENSIONS = 2048
+
+
+def _spectral(matrix: Tensor, shift: float, power: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return (vectors * (values.clamp_min(0) + shift) ** power) @ vectors.T
+
+
+def conditional_mean_matrix(source: Tensor, target: Tensor, epsilon: float) -> Tensor:
+    """M of E[y | x] = b + M (x - a) between N(a, A) and N(b, B), for the squared cost.
+
+    M = B^(1/2) ((B^(1/2) A B^(1/2) + (eps/4)^2)^(1/2) + eps/4)^(-1) B^(1/2), a form that inverts
+    neither covariance.
+    """
+    root, quarter = _spectral(target, 0, 0.5), epsilon / 4
+    values, vectors = torch.linalg.eigh(root @ source @ root)
+    rotated = root @ vectors
+    return (rotated / ((values.clamp_min(0) + quarter**2).sqrt() + quarter)) @ rotated.T
+
+
+def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    """The source's mean, the target's mean and M, which is empty in very high dimension.
+
+    With `cautious`, M ignores directions in which the source does not vary, where the exact
+    answer would magnify whatever a new point has there.
+    """
+    dim = problem.dim
+    if dim > MOST_DIMENSIONS:
+        a, b = problem.source.reference.mean, problem.target.reference.mean
+        return a[:dim], b[:dim], a.new_zeros(0, 0)
+    (a, source), (b, target) = problem.source.moments(), problem.target.moments()
+    source, target = source[:dim, :dim], target[:dim, :dim]
+    first, second = float(source.trace()) or 1.0, float(target.trace()) or 1.0
+    source, target = source / first, target / second
+    if problem.kernel.cost.quadratic:
+        epsilon = problem.kernel.blur / (first**0.5 * second**0.5)
+    else:
+        epsilon = problem.kernel.blur / problem.spread * 3 * float((source * target).sum()) ** 0.5
+    matrix = conditional_mean_matrix(source, target, max(epsilon, 1e-9))
+    if cautious:
+        matrix = matrix @ source @ _spectral(source, 1e-5 / dim, -1)
+    return a[:dim], b[:dim], matrix * (second / first) ** 0.5

@@ -1,0 +1,76 @@
+"""The label-aware problem: disagreement between classes joins the cost."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lot.geometry.costs import Cost, SquaredEuclidean
+from lot.geometry.measures import PointCloud
+from lot.geometry.problem import Problem
+
+MAX_CLASSES = 256
+
+
+class LabelledCost(Cost):
+    """A cost on the first `dim` columns, plus the squared distance on the others."""
+
+    def __init__(self, cost: Cost, dim: int) -> None:
+        self.cost, self.dim = cost, dim
+
+    def paired(self, x: Tensor, y: Tensor) -> Tensor:
+        labels = SquaredEuclidean().paired(x[..., self.dim :], y[..., self.dim :])
+        return self.cost.paired(x[..., : self.dim], y[..., : self.dim]) + labels
+
+    def matrix(self, x: Tensor, y: Tensor) -> Tensor:
+        labels = SquaredEuclidean().matrix(x[:, self.dim :], y[:, self.dim :])
+        return self.cost.matrix(x[:, : self.dim], y[:, : self.dim]) + labels
+
+
+def labelled_cost(cost: Cost, dim: int) -> Cost:
+    return cost if type(cost) is SquaredEuclidean else LabelledCost(cost, dim)
+
+
+def source_classes(problem: Problem) -> Tensor:
+    """The source's labels, one-hot, (n, classes)."""
+    source = problem.source
+    if not (problem.discrete and isinstance(source, PointCloud) and source.labels is not None):
+        raise ValueError("label-aware transport needs two point clouds, and the source's labels")
+    classes, codes = np.unique(source.labels, return_inverse=True)
+    if len(classes) > MAX_CLASSES:
+        raise ValueError(f"the source has {len(classes)} classes, over the limit of {MAX_CLASSES}")
+    return torch.eye(len(classes), dtype=torch.float32)[codes].to(source.device)
+
+
+def with_labels(problem: Problem, scores: Tensor, weight: float) -> Problem:
+    """The problem in which disagreeing with the target's class `scores` costs `weight` spreads.
+
+    The source's classes are reweighted to the target's estimated shares, since a plan would
+    otherwise have to force the surplus of one class onto another.
+    """
+    source, target = (measure.reference for measure in problem.measures)
+    classes, length = source_classes(problem), (weight * problem.spread / 2) ** 0.5
+    weights = rebalanced(
+        source.weights, classes, target.weights.contiguous() @ scores.double(), 1.0
+    )
+    return replace(
+        problem,
+        source=PointCloud(widened(source.points, classes, length), weights, source.labels),
+        target=PointCloud(widened(target.points, scores, length), target.weights, target.labels),
+        kernel=replace(problem.kernel, cost=labelled_cost(problem.kernel.cost, source.dim)),
+        label_columns=classes.shape[1],
+        sample_shape=source.shape,
+    )
+
+
+def widened(points: Tensor, scores: Tensor, length: float) -> Tensor:
+    return torch.cat([points, length * scores.to(points)], 1)
+
+
+def rebalanced(weights: Tensor, classes: Tensor, shares: Tensor, trust: float) -> Tensor:
+    own = weights.contiguous() @ classes.double()
+    # No class vanishes: its points still need a place to go.
+    factors = (shares / own.clamp_min(1e-300)).clamp(0.05, 20) ** trust
+    weights = weights * (classes.double() @ factors)
+    return weights / weights.sum()

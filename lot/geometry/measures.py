@@ -1,0 +1,236 @@
+"""Probability measures: anything that can be sampled, and point clouds that can be indexed too."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, checksum, require_finite
+from lot.geometry.randomness import stream
+
+# A continuous measure is stood in for by this many points, fewer in high dimension.
+_REFERENCE_POINTS = 1 << 17
+_REFERENCE_NUMBERS = 1 << 23
+
+
+class Batch(NamedTuple):
+    """Points (p, d), their weights (p,), which sum to 1, and their rows (p,) in a point cloud."""
+
+    points: Tensor
+    weights: Tensor
+    indices: Tensor | None = None
+
+
+def equal_weights(count: int, device: torch.device) -> Tensor:
+    return torch.full((1,), 1 / count, dtype=torch.float64, device=device).expand(count)
+
+
+class Measure(ABC):
+    """A distribution of samples of `shape`. A subclass sets `shape` and writes `sample`."""
+
+    shape: tuple[int, ...]
+    device = torch.device("cpu")
+
+    @abstractmethod
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        """Draw `count` independent points, flattened to (count, dim), with a CPU generator."""
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape)
+
+    def draw(self, count: int, generator: torch.Generator | None = None) -> Batch:
+        points = self.sample(count, generator).to(
+            self.device, non_blocking=self.device.type == "cuda"
+        )
+        return Batch(points, equal_weights(count, self.device))
+
+    def draw_for_rank(self, count: int, generator: torch.Generator, rank: int, ranks: int) -> Batch:
+        """A training batch. The generator differs by rank, which is enough unless it is ignored."""
+        return self.draw(count, generator)
+
+    def cloud(self, *keys: int | str, count: int | None = None) -> "PointCloud":
+        """The support if there is one; otherwise a large draw, the same for the same `keys`."""
+        count = count or max(4096, min(_REFERENCE_POINTS, _REFERENCE_NUMBERS // self.dim))
+        points = self._large_sample(count, stream("cloud", *keys)).to(self.device)
+        return PointCloud(points.reshape(count, *self.shape), name="a draw of the measure")
+
+    def _large_sample(self, count: int, generator: torch.Generator) -> Tensor:
+        sizes = [min(8192, count - start) for start in range(0, count, 8192)]
+        return torch.cat([self.sample(size, generator) for size in sizes])
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Mean (d,) and covariance (d, d), in float64."""
+        return self.reference.moments()
+
+    @cached_property
+    def reference(self) -> "PointCloud":
+        """A fixed cloud that stands for the measure in sums over all of it."""
+        return self.cloud("reference")
+
+    def identity(self) -> str:
+        """Differs for other data, as far as can be told, so that a resume can refuse them."""
+        return f"samples of shape {self.shape}"
+
+    def to(self, device: torch.device) -> "Measure":
+        """A view of the measure whose draws land on `device`."""
+        if device == self.device:
+            return self
+        moved = copy.copy(self)
+        moved.device = device
+        moved.__dict__.pop("reference", None)
+        return moved
+
+
+class PointCloud(Measure):
+    """A discrete measure.
+
+    Args:
+        points: (n, ...) samples. A vector is n samples of one number.
+        weights: (n,) non-negative masses, in any unit. Equal by default.
+        labels: (n,) classes.
+        name: What error messages call these points.
+    """
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        weights: ArrayLike = None,
+        labels: ArrayLike = None,
+        *,
+        name: str = "the point cloud",
+    ) -> None:
+        values = as_tensor(points, name)
+        if values.ndim == 0 or values.numel() == 0:
+            raise ValueError(f"{name} is empty: its shape is {tuple(values.shape)}")
+        self.shape = tuple(values.shape[1:])
+        self.points = values.reshape(len(values), -1).contiguous()
+        self.device = values.device
+        self.kind = ArrayKind.of(points, values)
+        require_finite(self.points, name)
+        self.uniform = weights is None
+        self.weights = (
+            equal_weights(len(values), self.device)
+            if weights is None
+            else normalized(weights, len(values), name).to(self.device)
+        )
+        self.labels = None if labels is None else _checked_labels(labels, len(values), name)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def _cumulative_weights(self) -> Tensor:
+        totals = self.weights.cpu().cumsum(0)
+        return totals / totals[-1]
+
+    def rows_at(self, quantiles: Tensor) -> Tensor:
+        """The rows at `quantiles` in [0, 1) of the cumulative weight."""
+        if self.uniform:
+            rows = (quantiles * len(self)).long()
+        else:
+            rows = torch.searchsorted(self._cumulative_weights, quantiles, right=True)
+        return rows.to(self.device, non_blocking=True)
+
+    def draw(self, count: int, generator: torch.Generator | None = None) -> Batch:
+        rows = self.rows_at(torch.rand(count, dtype=torch.float64, generator=generator))
+        return Batch(self.points.index_select(0, rows), equal_weights(count, self.device), rows)
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        return self.draw(count, generator).points
+
+    def whole(self) -> Batch:
+        return Batch(self.points, self.weights, torch.arange(len(self), device=self.device))
+
+    def cloud(self, *keys: int | str, count: int | None = None) -> "PointCloud":
+        return self
+
+    @property
+    def reference(self) -> "PointCloud":  # type: ignore[override]
+        return self
+
+    def subset(self, rows: Tensor) -> "PointCloud":
+        """The measure conditioned on `rows`."""
+        points = self.points[rows].reshape(-1, *self.shape)
+        labels = None if self.labels is None else self.labels[rows.cpu().numpy()]
+        return PointCloud(points, None if self.uniform else self.weights[rows], labels)
+
+    def reweighted(self, weights: Tensor) -> "PointCloud":
+        return PointCloud(self.points.reshape(-1, *self.shape), weights, self.labels)
+
+    @property
+    def block_size(self) -> int:
+        return max(256, (1 << 18) // self.dim)
+
+    def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Points in float64 and their weights, a cache-sized block at a time."""
+        size = self.block_size
+        for points, weights in zip(self.points.split(size), self.weights.split(size), strict=True):
+            yield points.double(), weights
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return torch.stack(
+            [weights.contiguous() @ points for points, weights in self.blocks()]
+        ).sum(0)
+
+    @cached_property
+    def squared_radii(self) -> Tensor:
+        """Each point's squared distance from the mean, (n,)."""
+        norms = [torch.linalg.vector_norm(points - self.mean, dim=1) for points, _ in self.blocks()]
+        return torch.cat(norms).square_()
+
+    @cached_property
+    def variance(self) -> float:
+        """The trace of the covariance."""
+        return float(self.weights.contiguous() @ self.squared_radii)
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        covariance = self.mean.new_zeros(self.dim, self.dim)
+        for points, weights in self.blocks():
+            centred = points - self.mean
+            covariance.addmm_(centred.T * weights, centred)
+        return self.mean, covariance
+
+    def identity(self) -> str:
+        total = checksum(self.weights.cpu().numpy(), checksum(self.points.cpu().numpy()))
+        return f"{len(self)} x {self.dim} points with checksum {total:08x}"
+
+    def to(self, device: torch.device) -> "PointCloud":
+        if device == self.device:
+            return self
+        moved = copy.copy(self)
+        moved.device = device
+        moved.points, moved.weights = self.points.to(device), self.weights.to(device)
+        for cached in ("mean", "squared_radii"):
+            moved.__dict__.pop(cached, None)
+        return moved
+
+
+def normalized(weights: ArrayLike, count: int, name: str) -> Tensor:
+    masses = as_tensor(weights, f"the weights of {name}").double()
+    if masses.shape != (count,):
+        raise ValueError(
+            f"{name} has {count} points, but its weights have shape {tuple(masses.shape)}"
+        )
+    require_finite(masses[:, None], f"the weight vector of {name}")
+    if masses.min() < 0:
+        row = int(masses.argmin())
+        raise ValueError(f"{name} has the negative weight {masses[row]:g} at row {row}")
+    if masses.max() == 0:
+        raise ValueError(f"the weights of {name} are all zero")
+    masses = masses / masses.max()
+    return masses / masses.sum()
+
+
+def _checked_labels(labels: ArrayLike, count: int, name: str) -> np.ndarray:
+    array = labels.cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
+    if array.shape != (count,):
+        raise ValueError(f"{name} has {count} points, but its labels have shape {array.shape}")
+    return array.astype(str) if array.dtype == object else array

@@ -1,0 +1,78 @@
+"""Regularizers, as the pair (F, H) of the dual. All work on t = slack / epsilon."""
+
+import math
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from lot.reductions.hardware import EXP_BEATS_EXP2
+
+
+class Regularizer(ABC):
+    """A strictly convex, decomposable regularizer of the plan.
+
+    The dual is max E[u + v + F(s)], and H = -F' is the plan's density against mu x nu.
+    """
+
+    #: Tiles arrive as gain * t, which folds a constant factor into their matrix product.
+    gain = 1.0
+    #: Whether H(s + t) = H(s) H(t), which gives a row's best potential a closed form.
+    multiplicative = False
+
+    @abstractmethod
+    def density_(self, tile: Tensor) -> Tensor:
+        """Turn gain * t into H, in place. H is increasing and convex in t."""
+
+    @abstractmethod
+    def slope_(self, density: Tensor) -> Tensor:
+        """Turn H into dH/dt, in place."""
+
+    @abstractmethod
+    def penalty_(self, density: Tensor) -> Tensor:
+        """Turn H into F / epsilon at the same slack, in place."""
+
+
+class Entropy(Regularizer):
+    """R = E_pi[ln H - 1], so F = -eps exp(t) and H = exp(t)."""
+
+    gain = 1.0 if EXP_BEATS_EXP2 else 1 / math.log(2)
+    multiplicative = True
+
+    def density_(self, tile: Tensor) -> Tensor:
+        # The ceiling keeps sums finite; the floor avoids denormals, which halve the speed.
+        tile.clamp_(-62 * self.gain, 69 * self.gain)
+        return tile.exp_() if self.gain == 1 else tile.exp2_()
+
+    def slope_(self, density: Tensor) -> Tensor:
+        return density
+
+    def penalty_(self, density: Tensor) -> Tensor:
+        return density.neg_()
+
+
+class L2(Regularizer):
+    """R = E[H^2], so F = -eps max(t, 0)^2 / 4 and H = max(t, 0) / 2. Its plans are sparse."""
+
+    gain = 0.5
+
+    def density_(self, tile: Tensor) -> Tensor:
+        return tile.clamp_(0, 1e15)
+
+    def slope_(self, density: Tensor) -> Tensor:
+        return density.sign_().mul_(0.5)
+
+    def penalty_(self, density: Tensor) -> Tensor:
+        return density.square_().neg_()
+
+
+REGULARIZERS: dict[str, type[Regularizer]] = {"entropy": Entropy, "l2": L2}
+
+
+def as_regularizer(regularizer: str | Regularizer) -> Regularizer:
+    if isinstance(regularizer, Regularizer):
+        return regularizer
+    if regularizer not in REGULARIZERS:
+        raise ValueError(
+            f"unknown regularizer {regularizer!r}; choose from {', '.join(REGULARIZERS)}"
+        )
+    return REGULARIZERS[regularizer]()

@@ -1,0 +1,146 @@
+"""Measures over data that need not fit in memory. They get network potentials."""
+
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset
+
+from lot.geometry.arrays import as_tensor, checksum, require_finite
+from lot.geometry.distributions import as_measure
+from lot.geometry.measures import Batch, Measure, equal_weights
+from lot.geometry.randomness import borrowed_global_state, stream
+
+#: A memory-mapped array larger than this is sampled from disk, with no number kept for each row.
+MOST_RESIDENT_BYTES = 1 << 30
+
+
+class MappedArray(Measure):
+    """The rows of a memory-mapped array, equally weighted."""
+
+    def __init__(self, array: np.ndarray, name: str) -> None:
+        self.array, self.name, self.shape = array, name, array.shape[1:]
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        rows = torch.randint(len(self.array), (count,), generator=generator).numpy()
+        points = as_tensor(self.array[rows], self.name).reshape(count, -1)
+        if not torch.isfinite(points.sum()):
+            for row, point in zip(rows, points, strict=True):
+                require_finite(point[None], self.name, first_row=int(row))
+        return points
+
+    def identity(self) -> str:
+        return f"{len(self.array)} x {self.dim} points with checksum {checksum(self.array):08x}"
+
+
+def _sample_of(item: Any) -> Tensor:
+    """Data sets often yield (sample, label)."""
+    return as_tensor(item[0] if isinstance(item, tuple) else item, "a sample of the data set")
+
+
+def _stacked(items: list[Any]) -> Tensor:
+    return torch.stack([_sample_of(item) for item in items])
+
+
+class _Requests:
+    """A batch sampler whose batches are set before each pass."""
+
+    def __init__(self) -> None:
+        self.batches: list[list[int]] = []
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return iter(self.batches)
+
+
+class DatasetMeasure(Measure):
+    """A torch `Dataset` of samples, or of tuples that start with one.
+
+    A map-style data set is drawn uniformly and repeatably. An iterable one is read in its own
+    order, again and again: it must shuffle itself, and yield the same on every rank, of which each
+    then takes its own part.
+
+    Args:
+        dataset: The data set.
+        num_workers: Processes that decode the samples of a batch in parallel.
+    """
+
+    def __init__(self, dataset: Dataset, num_workers: int = 0) -> None:
+        self.dataset, self.num_workers = dataset, num_workers
+        self._requests, self._loader = _Requests(), None
+        self._chunks: Iterator[Tensor] = iter(())
+        self._left_over = torch.empty(0)
+        self._iterable = isinstance(dataset, IterableDataset)
+        with borrowed_global_state(stream("probe")):
+            first = next(iter(dataset), None) if self._iterable or not len(dataset) else dataset[0]  # type: ignore[arg-type, call-overload]
+        if first is None:
+            raise ValueError("the data set is empty")
+        self.shape = tuple(_sample_of(first).shape)
+
+    def _batches(self) -> Iterator[Tensor]:
+        if self._loader is None:
+            options: dict[str, Any] = (
+                {"batch_size": 256} if self._iterable else {"batch_sampler": self._requests}
+            )
+            self._loader = DataLoader(  # type: ignore[assignment]
+                self.dataset,
+                num_workers=self.num_workers,
+                persistent_workers=self.num_workers > 0,
+                collate_fn=_stacked,
+                **options,
+            )
+        return iter(self._loader)  # type: ignore[call-overload]
+
+    def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
+        with borrowed_global_state(generator):
+            points = self._next(count) if self._iterable else self._drawn(count)
+        points = points.reshape(count, -1)
+        require_finite(points, "a batch of the data set")
+        return points
+
+    def draw_for_rank(self, count: int, generator: torch.Generator, rank: int, ranks: int) -> Batch:
+        if not self._iterable:
+            return self.draw(count, generator)
+        points = self.sample(count * ranks, generator)[rank::ranks].to(self.device)
+        return Batch(points, equal_weights(count, self.device))
+
+    def _drawn(self, count: int) -> Tensor:
+        rows = torch.randint(len(self.dataset), (count,))  # type: ignore[arg-type]
+        self._requests.batches = [part.tolist() for part in rows.chunk(max(1, self.num_workers))]
+        return torch.cat(list(self._batches()))
+
+    def _next(self, count: int) -> Tensor:
+        parts, have, restarted = [self._left_over], len(self._left_over), False
+        while have < count:
+            if (chunk := next(self._chunks, None)) is not None:
+                parts.append(chunk)
+                have, restarted = have + len(chunk), False
+            elif restarted:
+                raise ValueError("the iterable data set has run out, and does not start again")
+            else:
+                self._chunks, restarted = self._batches(), True
+        points = torch.cat([part for part in parts if len(part)])
+        self._left_over = points[count:]
+        return points[:count]
+
+    def identity(self) -> str:
+        size = "" if self._iterable else f"{len(self.dataset)} "  # type: ignore[arg-type]
+        return f"{size}samples of shape {self.shape}"
+
+
+def is_too_large(data: Any) -> bool:
+    base = data
+    while isinstance(base, np.ndarray):
+        base = base.base
+    return isinstance(base, mmap.mmap) and data.nbytes > MOST_RESIDENT_BYTES
+
+
+def read_measure(data: Any, name: str, weights: Any = None, labels: Any = None) -> Measure:
+    """`as_measure`, for data sets and large memory-mapped arrays too."""
+    if isinstance(data, Dataset):
+        data = DatasetMeasure(data)
+    elif is_too_large(data) and weights is None and labels is None:
+        data = MappedArray(data, name)
+    return as_measure(data, name, weights, labels)

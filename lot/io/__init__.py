@@ -1,0 +1,1 @@
+"""File formats, column matching, the saved archive and export."""

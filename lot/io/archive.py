@@ -1,0 +1,280 @@
+"""The saved form of plans and maps: tensors and plain values, read with `weights_only=True`.
+
+A file names built-in parts by the keys of the tables below, which are part of the format. A part
+of the user's own is stored as inert bytes, and unpickled only if the user trusts the file.
+"""
+
+import io
+import math
+import pickle
+import warnings
+from dataclasses import asdict
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lot.geometry.arrays import ArrayKind
+from lot.geometry.components import ProjectedCost
+from lot.geometry.costs import COSTS, Cost
+from lot.geometry.distributions import Gaussian, Mixture, Recorded
+from lot.geometry.labels import LabelledCost, labelled_cost
+from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.problem import Problem
+from lot.geometry.regularizers import REGULARIZERS, Regularizer
+from lot.networks.architectures import MLP, Architecture, ConvNet, Network
+from lot.networks.maps import NetworkMap
+from lot.networks.potentials import (
+    AnchoredPotential,
+    ClosedForm,
+    NetworkPotential,
+    Potential,
+    VectorPotential,
+)
+from lot.reductions.kernel import Kernel, Marginal, Side
+from lot.results.plan import Plan
+from lot.solvers.convergence import Totals
+
+Record = dict[str, Any]
+
+_ARCHITECTURES: dict[str, type[Architecture]] = {"mlp": MLP, "conv": ConvNet}
+
+
+def _name_in(table: dict[str, Any], part: object) -> str | None:
+    return next((name for name, kind in table.items() if type(part) is kind), None)
+
+
+def _stored(tensor: Tensor) -> Tensor:
+    """A view would drag its whole base into the file."""
+    tensor = tensor.detach().cpu()
+    return tensor.clone() if tensor.untyped_storage().nbytes() > tensor.nbytes else tensor
+
+
+def _foreign(part: object) -> Record:
+    name = getattr(part, "function", type(part))
+    record: Record = {"kind": "foreign", "name": getattr(name, "__qualname__", repr(name))}
+    buffer = io.BytesIO()
+    try:
+        torch.save(part, buffer)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        if isinstance(part, nn.Module):
+            raise ValueError(
+                f"the network {record['name']} cannot be saved, because it cannot be pickled; "
+                "define its class at the top level of a module"
+            ) from None
+        warnings.warn(
+            f"{record['name']} cannot be pickled, so the saved transport will map points, but its "
+            "plan will answer no question that needs it; define it at the top level of a module",
+            stacklevel=2,
+        )
+        return record
+    return {**record, "pickle": torch.frombuffer(bytearray(buffer.getbuffer()), dtype=torch.uint8)}
+
+
+class _Withheld(nn.Module, Cost, Regularizer):
+    """Stands for a part that was not loaded, and says why when it is first needed."""
+
+    def __init__(self, record: Record) -> None:
+        super().__init__()
+        self.record = record
+
+    def refuse(self, *_: Any, **__: Any) -> NoReturn:
+        name = self.record["name"]
+        if "pickle" not in self.record:
+            raise ValueError(f"this needs {name}, which could not be saved with the transport")
+        raise ValueError(
+            f"this needs {name}, which is not part of lot, and loading it runs code from the file; "
+            "if you trust the file, pass trusted=True to lot.load or --trusted to the command"
+        )
+
+    forward = paired = density_ = slope_ = penalty_ = refuse
+
+
+class Writer:
+    def part(self, table: dict[str, Any], part: object) -> Record:
+        if isinstance(part, _Withheld):
+            return part.record
+        name = _name_in(table, part)
+        return {"kind": name} if name else _foreign(part)
+
+    def cost(self, cost: Cost) -> Record:
+        if isinstance(cost, ProjectedCost):
+            return {"kind": "projected", "cost": self.cost(cost.cost), "axes": _stored(cost.axes)}
+        return self.cost(cost.cost) if isinstance(cost, LabelledCost) else self.part(COSTS, cost)
+
+    def network(self, network: nn.Module) -> Record:
+        if isinstance(network, Network) and network.recipe:
+            architecture, shape, scalar = network.recipe
+            if name := _name_in(_ARCHITECTURES, architecture):
+                state = {key: _stored(value) for key, value in network.state_dict().items()}
+                arguments = architecture.arguments()
+                return {
+                    "kind": name,
+                    "arguments": arguments,
+                    "shape": shape,
+                    "scalar": scalar,
+                    "state": state,
+                }
+        return self.part({}, network)
+
+    def wrapper(self, module: NetworkPotential | NetworkMap) -> Record:
+        buffers = {
+            name: _stored(value)
+            for name, value in module.named_buffers()
+            if not name.startswith("network.")
+        }
+        return {"network": self.network(module.network), "shape": module.shape, "buffers": buffers}
+
+    def map(self, module: NetworkMap) -> Record:
+        return {**self.wrapper(module), "affine": module.affine}
+
+    def potential(self, potential: Potential) -> Record:
+        if isinstance(potential, VectorPotential):
+            return {"kind": "vector", "values": _stored(potential.values)}
+        if isinstance(potential, NetworkPotential):
+            return {"kind": "network", **self.wrapper(potential)}
+        if isinstance(potential, AnchoredPotential):
+            return {"kind": "anchored", "anchors": [_stored(part) for part in potential.anchors]}
+        return {"kind": "closed_form"}
+
+    def measure(self, measure: Measure) -> Record:
+        if type(measure) is Gaussian:
+            mean = _stored(measure.mean).reshape(measure.shape)
+            return {"kind": "gaussian", "mean": mean, "covariance": _stored(measure.covariance)}
+        if type(measure) is Mixture:
+            components = [self.measure(component) for component in measure.components]
+            return {"kind": "mixture", "components": components, "weights": measure.weights}
+        cloud = measure.reference
+        return {
+            "kind": "cloud" if cloud is measure else "recorded",
+            "points": _stored(cloud.points).reshape(len(cloud), *cloud.shape),
+            "weights": None if cloud.uniform else _stored(cloud.weights),
+            "labels": None if cloud.labels is None else _labels(cloud.labels),
+        }
+
+    def plan(self, plan: Plan) -> Record:
+        problem, kernel = plan.problem, plan.problem.kernel
+        return {
+            "measures": [self.measure(measure) for measure in problem.measures],
+            "potentials": [
+                self.potential(plan.source_potential),
+                self.potential(plan.target_potential),
+            ],
+            "cost": self.cost(kernel.cost),
+            "regularizer": self.part(REGULARIZERS, kernel.regularizer),
+            "epsilon": kernel.epsilon,
+            "blur": kernel.blur,
+            "dtype": kernel.dtype,
+            "penalties": [kernel.row_marginal.penalty, kernel.column_marginal.penalty],
+            "spread": problem.spread,
+            "label_columns": problem.label_columns,
+            "sample_shape": problem.sample_shape,
+            "tol": plan.tol,
+            "seed": plan.seed,
+            "totals": plan.totals._asdict(),
+            "stop_reason": plan.stop_reason,
+            "array_kind": {**asdict(plan.kind), "device": None},
+        }
+
+
+def _labels(labels: np.ndarray) -> Record:
+    classes, codes = np.unique(labels, return_inverse=True)
+    return {"classes": classes.tolist(), "codes": torch.from_numpy(codes.astype(np.int32))}
+
+
+class Reader:
+    def __init__(self, trusted: bool) -> None:
+        self.trusted = trusted
+
+    def part(self, table: dict[str, Any], record: Record) -> Any:
+        if record["kind"] != "foreign":
+            return table[record["kind"]]()
+        if not (self.trusted and "pickle" in record):
+            return _Withheld(record)
+        stream = io.BytesIO(record["pickle"].numpy().tobytes())
+        try:
+            return torch.load(stream, map_location="cpu", weights_only=False)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(
+                f"cannot import {record['name']}, which the file needs: {error}"
+            ) from None
+
+    def cost(self, record: Record) -> Cost:
+        if record["kind"] == "projected":
+            return ProjectedCost(self.cost(record["cost"]), record["axes"])
+        return self.part(COSTS, record)
+
+    def network(self, record: Record) -> nn.Module:
+        if record["kind"] == "foreign":
+            return self.part({}, record)
+        architecture = _ARCHITECTURES[record["kind"]](**record["arguments"])
+        # On the meta device, so that loading draws no random numbers.
+        with torch.device("meta"):
+            network = architecture.build(record["shape"], record["scalar"])
+        network.load_state_dict(record["state"], assign=True)
+        return network
+
+    def _restored(self, kind: type[Any], record: Record, *options: Any) -> Any:
+        dim = len(record["buffers"]["centre"])
+        module = kind(self.network(record["network"]), record["shape"], dim, *options)
+        module.load_state_dict({**module.state_dict(), **record["buffers"]})
+        return module.eval().requires_grad_(False)
+
+    def map(self, record: Record) -> NetworkMap:
+        return self._restored(NetworkMap, record, record["affine"])
+
+    def potential(self, record: Record, kernel: Kernel) -> Potential:
+        if record["kind"] == "anchored":
+            return AnchoredPotential(kernel, Side(*record["anchors"]))
+        if record["kind"] == "vector":
+            return VectorPotential(record["values"])
+        return (
+            self._restored(NetworkPotential, record)
+            if record["kind"] == "network"
+            else ClosedForm()
+        )
+
+    def measure(self, record: Record) -> Measure:
+        if record["kind"] == "gaussian":
+            return Gaussian(record["mean"], record["covariance"])
+        if record["kind"] == "mixture":
+            return Mixture([self.measure(part) for part in record["components"]], record["weights"])
+        labels = (
+            record["labels"]
+            and np.array(record["labels"]["classes"])[record["labels"]["codes"].numpy()]
+        )
+        cloud = PointCloud(record["points"], record["weights"], labels)
+        return cloud if record["kind"] == "cloud" else Recorded(cloud)
+
+    def plan(self, record: Record) -> Plan:
+        cost = self.cost(record["cost"])
+        kernel = Kernel(
+            labelled_cost(cost, math.prod(record["sample_shape"]))
+            if record["label_columns"]
+            else cost,
+            self.part(REGULARIZERS, record["regularizer"]),
+            record["epsilon"],
+            record["blur"],
+            record["dtype"],
+            *map(Marginal, record["penalties"]),
+        )
+        source, target = map(self.measure, record["measures"])
+        u, v = map(self.potential, record["potentials"], (kernel, kernel.transposed()))
+        return Plan(
+            Problem(
+                source,
+                target,
+                kernel,
+                record["spread"],
+                record["label_columns"],
+                record["sample_shape"],
+            ),
+            u,
+            v,
+            record["tol"],
+            record["seed"],
+            Totals(**record["totals"]),
+            record["stop_reason"],
+            ArrayKind(**record["array_kind"]),
+        )

@@ -1,0 +1,107 @@
+"""Choosing a file's feature columns, and matching them by name to another file's."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from lot.io.formats.base import Reader, notices
+from lot.results.layout import Layout
+
+
+def normal_form(name: object) -> str:
+    """Names match whatever their case, padding or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+
+
+def positions_in(names: Sequence[object], wanted: Sequence[str], owner: object) -> list[int]:
+    """Where each `wanted` name is; an exact match settles names that differ only in case."""
+    places: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        places.setdefault(normal_form(name), []).append(position)
+    if missing := [name for name in wanted if normal_form(name) not in places]:
+        raise ValueError(
+            f"{owner} has no column {listed(missing)}; its columns are {listed(names)}"
+        )
+    positions = []
+    for name in wanted:
+        found = places[normal_form(name)]
+        found = [position for position in found if str(names[position]) == name] or found
+        if len(found) > 1:
+            raise ValueError(f"{owner} has {len(found)} columns named {name!r}; rename them")
+        positions.append(found[0])
+    return positions
+
+
+def listed(names: Sequence[object]) -> str:
+    shown = ", ".join(repr(str(name)) for name in names[:12])
+    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def find(reader: Reader, wanted: Sequence[str]) -> list[int]:
+    """Columns by name or, in a file without names, by number from 1."""
+    if reader.names:
+        return positions_in(reader.names, wanted, reader.path)
+    if not all(name.isdigit() and 1 <= int(name) <= reader.width for name in wanted):
+        raise ValueError(
+            f"{reader.path} has no header, so its columns go by the numbers 1 to {reader.width}, "
+            f"not {listed(wanted)}"
+        )
+    return [int(name) - 1 for name in wanted]
+
+
+def default_features(reader: Reader, reserved: Sequence[int] = ()) -> list[int]:
+    """Every numeric column that has no other job."""
+    features = sorted(set(reader.numeric) - set(reserved))
+    if not features:
+        raise ValueError(
+            f"{reader.path} has no columns of numbers; if it should, give --delimiter or --decimal"
+        )
+    unused = sorted(set(range(reader.width)) - {*features, *reserved, reader.row_names})
+    if unused and reader.names:
+        names = [reader.names[position] for position in unused]
+        notices.warning(f"{reader.path}: these columns are not features: {listed(names)}")
+    elif unused:
+        notices.warning(
+            f"{reader.path}: these columns are not features: {listed([p + 1 for p in unused])}"
+        )
+    return features
+
+
+def feature_names(reader: Reader, features: Sequence[int]) -> tuple[str, ...] | None:
+    return tuple(reader.names[position] for position in features) if reader.names else None
+
+
+def aligned(source: Reader, ours: list[int], target: Reader, theirs: list[int]) -> list[int]:
+    """The target's features in the source's order."""
+    first, second = feature_names(source, ours), feature_names(target, theirs)
+    unequal = (
+        f"{source.path} has dimension {len(ours)} and {target.path} has dimension {len(theirs)}"
+    )
+    if first and second:
+        sets = [{normal_form(name) for name in names} for names in (first, second)]
+        if sets[0] == sets[1] and len(ours) == len(theirs):
+            return [theirs[place] for place in positions_in(second, first, target.path)]
+        only = [
+            [name for name in names if normal_form(name) not in other]
+            for names, other in zip((first, second), sets[::-1], strict=True)
+        ]
+        raise ValueError(
+            f"{unequal if len(ours) != len(theirs) else 'the columns differ'}: "
+            f"only {source.path} has {listed(only[0]) or 'none'}, and "
+            f"only {target.path} has {listed(only[1]) or 'none'}; "
+            "choose the features with --columns, and pair different names with --target_columns"
+        )
+    if len(ours) != len(theirs):
+        raise ValueError(f"{unequal}; they must be equal, so choose the features with --columns")
+    if first or second:
+        notices.warning("one file has no column names, so the columns are matched by position")
+    return theirs
+
+
+def match_frames(source: Any, target: Any) -> tuple[Any, tuple[Layout, Layout]]:
+    """If both are DataFrames, put the target's columns in the source's order; note the names."""
+    first, second = (tuple(map(str, getattr(side, "columns", ()))) for side in (source, target))
+    if first and len(first) == len(second):
+        order = positions_in(second, first, "the target")
+        target, second = target.iloc[:, order], tuple(second[place] for place in order)
+    return target, (Layout(first or None), Layout(second or None))

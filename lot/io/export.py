@@ -1,0 +1,49 @@
+"""A map as a file that runs without lot: a torch.export program or an ONNX model."""
+
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from lot.io.atomic import replacing
+from lot.io.formats.base import extra
+from lot.networks.architectures import frozen_copy
+from lot.networks.maps import NetworkMap
+from lot.results.layout import Layout
+
+
+class _WholeMap(nn.Module):
+    """The network with the preprocessing around it."""
+
+    def __init__(self, network: NetworkMap, before: Layout, after: Layout) -> None:
+        super().__init__()
+        self.network, self.before, self.after = frozen_copy(network).cpu(), before, after
+
+    def forward(self, samples: Tensor) -> Tensor:
+        points = self.before.encode(samples.reshape(samples.shape[0], -1))
+        return self.after.decode(self.network(points)).to(samples.dtype).reshape(samples.shape)
+
+
+def export_map(
+    network: NetworkMap, before: Layout, after: Layout, path: Path, dtype: torch.dtype
+) -> None:
+    if path.suffix not in (".pt2", ".onnx"):
+        raise ValueError(f"{path} must end in .pt2 (torch.export) or .onnx")
+    example = torch.zeros(3, *network.shape, dtype=dtype)
+    shapes = {"samples": {0: torch.export.Dim("batch")}}
+    with warnings.catch_warnings(), replacing(path) as partial:
+        warnings.simplefilter("ignore")
+        program = torch.export.export(
+            _WholeMap(network, before, after).eval(), (example,), dynamic_shapes=shapes
+        )
+        if path.suffix == ".pt2":
+            with partial.open("wb") as file:
+                torch.export.save(program, file)
+        else:
+            extra("onnxscript", "onnx", path)
+            model = torch.onnx.export(
+                program, input_names=["samples"], output_names=["mapped"], verbose=False
+            )
+            assert model is not None
+            model.save(partial, external_data=False)

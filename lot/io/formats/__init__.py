@@ -1,0 +1,36 @@
+"""File formats, chosen by suffix. A new one is a Reader, a Writer and a row of `_FORMATS`."""
+
+from pathlib import Path
+
+from lot.io.formats import arrays, h5ad, images, parquet, text
+from lot.io.formats.base import Reader, ReadOptions, Writer
+
+_FORMATS: dict[tuple[str, ...], tuple[type[Reader], type[Writer]]] = {
+    (".csv", ".tsv", ".tab", ".txt"): (text.TextReader, text.TextWriter),
+    (".csv.gz", ".tsv.gz", ".txt.gz"): (text.TextReader, text.TextWriter),
+    (".npy", ".npz", ".pt", ".pth"): (arrays.ArrayReader, arrays.ArrayWriter),
+    (".parquet", ".pq"): (parquet.ParquetReader, parquet.ParquetWriter),
+    (".h5ad",): (h5ad.AnnDataReader, h5ad.AnnDataWriter),
+    images.IMAGE_SUFFIXES: (images.PixelReader, images.ImageWriter),
+}
+
+
+def _format_of(path: Path) -> tuple[type[Reader], type[Writer]]:
+    for suffixes, classes in _FORMATS.items():
+        if path.name.lower().endswith(suffixes):
+            return classes
+    known = ", ".join(suffix for suffixes in _FORMATS for suffix in suffixes)
+    raise ValueError(f"{path} has no known suffix; the formats are {known}")
+
+
+def open_reader(path: Path, options: ReadOptions) -> Reader:
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist")
+    if not path.is_dir():
+        return _format_of(path)[0](path, options)
+    kind = images.PixelReader if options.folder_as == "bands" else images.ImageFolderReader
+    return kind(path, options)
+
+
+def writer_for(path: Path) -> type[Writer]:
+    return _format_of(path)[1] if path.suffix else images.FolderWriter

@@ -1,0 +1,1 @@
+"""Architectures, the potentials and maps made of them, and their optimizer."""

@@ -1,0 +1,194 @@
+"""Architectures: recipes for a network whose input and output sizes come from the data."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from lot.reductions.precision import full_precision
+from lot.reductions.workers import own_rows, summed
+
+Module = TypeVar("Module", bound=nn.Module)
+
+ACTIVATIONS: dict[str, type[nn.Module]] = {
+    "silu": nn.SiLU,
+    "relu": nn.ReLU,
+    "gelu": nn.GELU,
+    "tanh": nn.Tanh,
+    "identity": nn.Identity,
+}
+
+
+def _checked_activation(name: str) -> str:
+    if name not in ACTIVATIONS:
+        raise ValueError(f"unknown activation {name!r}; choose from {', '.join(ACTIVATIONS)}")
+    return name
+
+
+class Network(nn.Module):
+    """A body, which may run in low precision, and a last layer, which never does."""
+
+    def __init__(self, body: nn.Module, head: nn.Linear | nn.Conv2d, output: str) -> None:
+        super().__init__()
+        self.body, self.head, self.output = body, head, ACTIVATIONS[output]()
+        #: The architecture and arguments that rebuild it; set by `Architecture.build`.
+        self.recipe: tuple[Architecture, tuple[int, ...], bool] | None = None
+
+    def forward(self, samples: Tensor) -> Tensor:
+        hidden = self.body(samples)
+        with full_precision():
+            return self.output(self.head(hidden.to(self.head.weight.dtype)))
+
+    @property
+    def bounded(self) -> bool:
+        """Whether an activation sets the output's range, so that nothing may be added to it."""
+        return not isinstance(self.output, nn.Identity)
+
+    def silence(self) -> None:
+        """Make the output zero, so that training starts at whatever it is added to."""
+        for parameter in self.head.parameters():
+            nn.init.zeros_(parameter)
+
+    @torch.no_grad()
+    def start_at(self, outputs: Tensor) -> None:
+        """Make the output about `outputs`. Training there from zero would saturate a tanh."""
+        if self.head.bias is not None and len(self.head.bias) == len(outputs):
+            self.silence()
+            squashed = isinstance(self.output, nn.Tanh)
+            self.head.bias.copy_(outputs.clamp(-0.98, 0.98).atanh() if squashed else outputs)
+
+
+class Architecture(ABC):
+    """A subclass writes `layers`."""
+
+    @abstractmethod
+    def layers(self, shape: tuple[int, ...], scalar: bool) -> Network:
+        """A network from (p, *shape) samples to one number each, or to as many as came in."""
+
+    def arguments(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def build(self, shape: Sequence[int], scalar: bool) -> Network:
+        network = self.layers(tuple(shape), scalar)
+        network.recipe = (self, tuple(shape), scalar)
+        return network
+
+
+class _Residual(nn.Sequential):
+    def forward(self, hidden: Tensor) -> Tensor:
+        return hidden + super().forward(hidden)
+
+
+class MLP(Architecture):
+    """A fully connected network.
+
+    Args:
+        hidden: The widths of the hidden layers.
+        activation: silu, relu, gelu or tanh.
+        residual: Whether a layer adds to its input where their widths agree.
+        output_activation: Applied last, such as tanh for pixels in [-1, 1].
+    """
+
+    def __init__(
+        self,
+        hidden: Sequence[int] = (128, 128, 128),
+        activation: str = "silu",
+        residual: bool = True,
+        output_activation: str = "identity",
+    ) -> None:
+        if any(width < 1 for width in hidden):
+            raise ValueError(f"hidden widths must be positive, not {list(hidden)}")
+        self.hidden, self.residual = [int(width) for width in hidden], residual
+        self.activation = _checked_activation(activation)
+        self.output_activation = _checked_activation(output_activation)
+
+    def layers(self, shape: tuple[int, ...], scalar: bool) -> Network:
+        widths = [math.prod(shape), *self.hidden]
+        body = nn.Sequential(nn.Flatten())
+        for depth, (inputs, outputs) in enumerate(pairwise(widths)):
+            block = _Residual if self.residual and depth and inputs == outputs else nn.Sequential
+            body.append(block(nn.Linear(inputs, outputs), ACTIVATIONS[self.activation]()))
+        head = nn.Linear(widths[-1], 1 if scalar else widths[0])
+        return Network(body, head, self.output_activation)
+
+
+class ConvNet(Architecture):
+    """A convolutional network for samples of shape (channels, height, width) or (height, width).
+
+    Args:
+        channels: The width of every hidden layer.
+        depth: The number of residual layers. Their dilations double, to see the whole image.
+    """
+
+    def __init__(self, channels: int = 32, depth: int = 3, activation: str = "silu") -> None:
+        self.channels, self.depth = channels, depth
+        self.activation = _checked_activation(activation)
+
+    def layers(self, shape: tuple[int, ...], scalar: bool) -> Network:
+        if len(shape) not in (2, 3):
+            raise ValueError(f"ConvNet needs image-shaped samples, but theirs is the shape {shape}")
+        image = (1, *shape)[-3:]
+        activation, width = ACTIVATIONS[self.activation], self.channels
+        body = nn.Sequential(
+            nn.Flatten(),
+            nn.Unflatten(1, image),
+            nn.Conv2d(image[0], width, 3, padding=1),
+            activation(),
+        )
+        for level in range(self.depth):
+            spacing = min(2**level, max(1, min(image[1:]) // 2))
+            layer = nn.Conv2d(width, width, 3, padding=spacing, dilation=spacing)
+            body.append(_Residual(layer, activation()))
+        if not scalar:
+            return Network(body, nn.Conv2d(width, image[0], 1), "identity")
+        body.extend([nn.AdaptiveAvgPool2d(4), nn.Flatten()])
+        return Network(body, nn.Linear(16 * width, 1), "identity")
+
+
+def default_architecture(dim: int) -> MLP:
+    width = 64 if dim <= 3 else 128 if dim <= 64 else 256 if dim <= 256 else 512
+    return MLP((width,) * 3)
+
+
+def input_radius(variance: float, dim: int) -> float:
+    """What a built-in network's centred inputs are divided by.
+
+    In few dimensions they are spread wider, as detail there is finer than the first layer is.
+    """
+    return (variance / max(dim, 16)) ** 0.5 or 1.0
+
+
+def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Run any module on flat points, in its own dtype; the result is (p, outputs) float64."""
+    parameter = next(network.parameters(), None)
+    samples = points.to(points.dtype if parameter is None else parameter.dtype)
+    samples = samples.reshape(-1, *(shape or (1,)))
+    if isinstance(network, Network):
+        return network(samples).flatten(1).double()
+    # A user's module has no known last layer to keep precise, so all of it is.
+    with full_precision():
+        result = network(samples)
+    return (result.flatten(1) if result.ndim > 1 else result[:, None]).double()
+
+
+@torch.no_grad()
+def in_blocks(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """`function(points)` without gradients, in bounded memory, with the rows split across ranks."""
+    size, mine = max(64, min(4096, (1 << 20) // points.shape[1])), own_rows(len(points))
+    example = function(points[:1])
+    result = example.new_zeros(len(points), *example.shape[1:])
+    for start in range(mine.start, mine.stop, size):
+        rows = slice(start, min(start + size, mine.stop))
+        result[rows] = function(points[rows])
+    return summed(result)
+
+
+def frozen_copy(module: Module) -> Module:
+    frozen = copy.deepcopy(module).requires_grad_(False)
+    # Built-in networks have no evaluation mode, and Lightning warns of any module that is in it.
+    return frozen if isinstance(getattr(frozen, "network", None), Network) else frozen.eval()

@@ -1,0 +1,63 @@
+"""The learned map from one measure's space to the other's."""
+
+import torch
+from torch import Tensor, nn
+
+from lot.geometry.gaussian import MOST_DIMENSIONS, gaussian_start
+from lot.geometry.problem import Problem
+from lot.networks.architectures import Network, apply_network, input_radius
+
+
+class NetworkMap(nn.Module):
+    """f(x) = offset + M (x - centre) + unit * network((x - centre) / radius), in float64.
+
+    As it is made, it is the bare network on the raw points.
+    """
+
+    centre: Tensor
+    radius: Tensor
+    unit: Tensor
+    offset: Tensor
+    matrix: Tensor
+
+    def __init__(self, network: nn.Module, shape: tuple[int, ...], dim: int, affine: bool) -> None:
+        super().__init__()
+        self.network, self.shape, self.affine = network, tuple(shape), affine
+        side = dim if affine and dim <= MOST_DIMENSIONS else 0
+        for name, size in (("centre", (dim,)), ("offset", (dim,)), ("matrix", (side, side))):
+            self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
+        for name in ("radius", "unit"):
+            self.register_buffer(name, torch.ones((), dtype=torch.float64))
+
+    def _standardize_inputs(self, problem: Problem) -> None:
+        source = problem.visible(problem.source.reference)
+        self.centre.copy_(source.mean)
+        self.radius.fill_(input_radius(source.variance, source.dim))
+
+    def start_from_mean(self, problem: Problem) -> None:
+        """Become the target's mean, with nothing added to the network's output."""
+        assert isinstance(self.network, Network)
+        self._standardize_inputs(problem)
+        self.network.start_at(problem.visible(problem.target.reference).mean)
+
+    def start_from_gaussians(self, problem: Problem) -> None:
+        """Become the affine map between the measures' Gaussians."""
+        assert isinstance(self.network, Network)
+        self.network.silence()
+        self._standardize_inputs(problem)
+        source_mean, target_mean, matrix = gaussian_start(problem, cautious=True)
+        self.centre.copy_(source_mean)
+        self.offset.copy_(target_mean)
+        self.matrix.copy_(matrix)
+        target = problem.visible(problem.target.reference)
+        self.unit.fill_((target.variance / target.dim) ** 0.5)
+
+    def forward(self, points: Tensor) -> Tensor:
+        offsets = points.double() - self.centre
+        output = apply_network(self.network, offsets / self.radius, self.shape)
+        if output.shape[1] != len(self.offset):
+            raise ValueError(
+                f"the map must give {len(self.offset)} numbers a sample, not {output.shape[1]}"
+            )
+        mapped = torch.addcmul(self.offset, output, self.unit)
+        return torch.addmm(mapped, offsets, self.matrix.T) if len(self.matrix) else mapped

@@ -1,0 +1,1 @@
+"""Sums over all pairs of points, in bounded memory and across ranks."""

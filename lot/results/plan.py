@@ -1,0 +1,267 @@
+"""A solved problem, and the questions that it answers."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
+from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.problem import Problem
+from lot.geometry.randomness import derive_seed, stream
+from lot.networks.architectures import frozen_copy
+from lot.networks.potentials import Potential, VectorPotential
+from lot.reductions.kernel import Side
+from lot.reductions.precision import full_precision
+from lot.reductions.tiles import nearest_neighbours
+from lot.solvers.convergence import Diagnostics, Totals, survey
+
+MAX_DENSE_ENTRIES = 100_000_000
+_MOST_DRAWN_PARTNERS = 1 << 15
+
+
+class Plan:
+    """The regularized plan pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy), held as its potentials.
+
+    Attributes:
+        stop_reason: Why training ended: "tolerance", "max_steps", "max_seconds", "diverged", or
+            "stopped" when something else ended it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        source_potential: Potential,
+        target_potential: Potential,
+        tol: float = 0.01,
+        seed: int = 0,
+        totals: Totals | float | None = None,
+        stop_reason: str = "stopped",
+        kind: ArrayKind | None = None,
+    ) -> None:
+        self.problem, self.tol, self.seed, self.stop_reason = problem, tol, seed, stop_reason
+        self.source_potential, self.target_potential = source_potential, target_potential
+        self.kind = kind or ArrayKind()
+        # A number is the exact marginal error; the other figures then wait until they are needed.
+        self._totals = totals
+        self._draws = stream(seed, "plan")
+
+    def __repr__(self) -> str:
+        return (
+            f"Plan(epsilon={self.epsilon:.4g}, transport_cost={self.transport_cost:.4g}, "
+            f"marginal_error={self.marginal_error:.3g}, converged={self.converged})"
+        )
+
+    @property
+    def epsilon(self) -> float:
+        return self.problem.kernel.epsilon
+
+    @property
+    def totals(self) -> Totals:
+        if not isinstance(known := self._totals, Totals):
+            found = survey(
+                self.problem.kernel, *self.sides, self.seed, math.inf if known is None else 0
+            )
+            if known is not None:
+                found = found._replace(imbalance=known * found.wanted_mass, imbalance_variance=0.0)
+            self._totals = known = found
+        return known
+
+    @property
+    def certified(self) -> bool:
+        """Whether the marginal error is within `tol` by more than a sample's luck."""
+        if isinstance(self._totals, float):
+            return self._totals <= self.tol
+        return self.tol > 0 and self.diagnostics.within(self.tol)
+
+    def resurvey(self, *keys: int | str, tol: float = math.inf) -> None:
+        """Estimate the figures on rows chosen by `keys`; roughly, if far above `tol`."""
+        self._totals = survey(self.problem.kernel, *self.sides, derive_seed(self.seed, *keys), tol)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics.of(self.totals)
+
+    @property
+    def transport_cost(self) -> float:
+        """E_pi[c] per unit of mass, without the regularizer."""
+        return self.diagnostics.transport_cost
+
+    @property
+    def dual_objective(self) -> float:
+        return self.diagnostics.dual_objective
+
+    @property
+    def marginal_error(self) -> float:
+        """(E_mu |E_nu H - 1| + E_nu |E_mu H - 1|) / 2."""
+        return self._totals if isinstance(self._totals, float) else self.diagnostics.marginal_error
+
+    @property
+    def mass(self) -> float:
+        """The mass moved: 1, unless a marginal has a penalty in place of its constraint."""
+        return self.diagnostics.mass
+
+    @property
+    def converged(self) -> bool:
+        if self.certified:
+            return True
+        finite = math.isfinite(self.dual_objective + self.transport_cost)
+        return finite and self.marginal_error <= self.tol
+
+    @cached_property
+    def sides(self) -> tuple[Side, Side]:
+        """Both reference clouds with their potentials."""
+        kernel = self.problem.kernel
+        source, target = (measure.reference for measure in self.problem.measures)
+        u, v = self.source_potential.on(source), self.target_potential.on(target)
+        if u is None:
+            assert v is not None
+            u, _ = kernel.balance(source.points, Side(target.points, target.weights, v))
+        rows = Side(source.points, source.weights, u)
+        if v is None:
+            v, _ = kernel.transposed().balance(target.points, rows)
+        return rows, Side(target.points, target.weights, v)
+
+    def price_massless_points(self) -> None:
+        """Give points of weight zero, which training never sees, their closed-form potential."""
+        for plan in (self, self.reversed()):
+            cloud = plan.problem.source
+            if isinstance(plan.source_potential, VectorPotential) and not cloud.reference.uniform:
+                source, target = plan.sides
+                rows = (source.weights == 0).nonzero()[:, 0]
+                if len(rows):
+                    source.potential[rows] = plan.problem.kernel.balance(
+                        source.points[rows], target
+                    )[0]
+
+    def reversed(self) -> "Plan":
+        """The same plan, from the target to the source."""
+        swapped = (self.problem.reversed(), self.target_potential, self.source_potential)
+        plan = Plan(*swapped, self.tol, self.seed, self._totals, self.stop_reason, self.kind)
+        if "sides" in self.__dict__:
+            plan.sides = (self.sides[1], self.sides[0])
+        return plan
+
+    def to(self, device: torch.device) -> "Plan":
+        """The same plan, computing on `device`."""
+        if all(measure.device == device for measure in self.problem.measures):
+            return self
+        u, v = (
+            frozen_copy(side).to(device) for side in (self.source_potential, self.target_potential)
+        )
+        return Plan(
+            self.problem.to(device),
+            u,
+            v,
+            self.tol,
+            self.seed,
+            self._totals,
+            self.stop_reason,
+            self.kind,
+        )
+
+    def require_same_data(self, measures: tuple[Measure, Measure]) -> None:
+        """A vector potential means nothing on other points."""
+        for name, own, given in zip(
+            ("source", "target"), self.problem.measures, measures, strict=True
+        ):
+            same = given.dim == self.problem.dim
+            if same and own is not given and isinstance(own, PointCloud):
+                points = own.points[:, : given.dim].cpu()
+                same = isinstance(given, PointCloud) and torch.equal(
+                    points, given.points.to(points)
+                )
+            if not same:
+                raise ValueError(f"the plan was solved for another {name} than the one given")
+
+    def potentials(self) -> tuple[ArrayLike, ArrayLike]:
+        """u (n,) and v (m,) on two discrete supports, in the cost's units."""
+        self._require_discrete("potentials()", "plan.u(x) and plan.v(y)")
+        u, v = (self.kind.restore(side.potential.clone()) for side in self.sides)
+        return u, v
+
+    def u(self, x: ArrayLike) -> ArrayLike:
+        """The source's potential at any points: (k, d) -> (k,)."""
+        points = as_points(x, self.problem.source_shape)
+        return ArrayKind.of(x, points).restore(self.potential_at(self._placed(points)))
+
+    def v(self, y: ArrayLike) -> ArrayLike:
+        """The target's potential at any points: (k, d) -> (k,)."""
+        return self.reversed().u(y)
+
+    def barycentric(self, x: ArrayLike) -> ArrayLike:
+        """E[Y | x] under the plan, at any points: (k, d) -> (k, d)."""
+        points = as_points(x, self.problem.source_shape)
+        placed, target = self._placed(points), self.sides[1]
+        values = target.points[:, : self.problem.dim]
+        guess = self.source_potential.at(placed) if len(placed) else None
+        return like_input(self.problem.kernel.projection(placed, target, values, guess), x, points)
+
+    def projection(self, values: Tensor | None = None) -> Tensor:
+        """E[values | x] for the source's reference points; by default of the target's points."""
+        source, target = self.sides
+        values = target.points[:, : self.problem.dim] if values is None else values
+        return self.problem.kernel.projection(source.points, target, values, source.potential)
+
+    @torch.no_grad()
+    @full_precision()
+    def sample(self, n: int, *, seed: int | None = None) -> tuple[ArrayLike, ArrayLike]:
+        """Draw `n` pairs (x, y) from the plan. Successive calls differ unless `seed` is given.
+
+        Each pair takes a pass over the target, or over a large fixed draw of a continuous one.
+        """
+        if n < 1:
+            raise ValueError(f"the number of pairs must be positive, not {n}")
+        generator = self._draws if seed is None else stream(seed, "pairs")
+        problem, (source, target) = self.problem, self.sides
+        if not isinstance(problem.target, PointCloud):
+            target = target.rows(slice(_MOST_DRAWN_PARTNERS))
+            target = target._replace(weights=target.weights / target.weights.sum())
+        marginal = problem.kernel.row_marginal
+        if marginal.relaxed:
+            masses = source.weights * marginal.density(source.potential)
+            batch = PointCloud(source.points, masses).draw(n, generator)
+        else:
+            batch = problem.source.draw(n, generator)
+        guess = None if batch.indices is None else source.potential[batch.indices]
+        partners = problem.kernel.draw_partners(batch.points, target, generator, guess)
+        x, y = batch.points[:, : problem.dim], target.points[partners, : problem.dim]
+        return (
+            self.kind.restore(x.reshape(n, *problem.source_shape)),
+            self.kind.restore(y.reshape(n, *problem.reversed().source_shape)),
+        )
+
+    def dense(self) -> ArrayLike:
+        """The (n, m) matrix of the plan. It sums to 1, or to `mass` if a marginal is relaxed."""
+        self._require_discrete("dense()", "plan.sample(n)")
+        (source, target), kernel = self.sides, self.problem.kernel
+        if len(source.points) * len(target.points) > MAX_DENSE_ENTRIES:
+            raise ValueError(
+                f"a dense {len(source.points):,} x {len(target.points):,} plan is over the limit "
+                f"of {MAX_DENSE_ENTRIES:,} entries; use plan.sample(n) or plan.barycentric(x)"
+            )
+        matrix = kernel.dense(source, target).to(torch.promote_types(kernel.dtype, self.kind.dtype))
+        matrix.mul_(source.weights[:, None].to(matrix.dtype)).mul_(target.weights.to(matrix.dtype))
+        if kernel.balanced:
+            if not 1e-20 < (total := float(matrix.sum())) < math.inf:
+                raise ValueError("this plan has collapsed: raise epsilon or the budget")
+            matrix /= total
+        return self.kind.restore(matrix)
+
+    def potential_at(self, points: Tensor) -> Tensor:
+        values = self.source_potential.at(points)
+        return self.problem.kernel.balance(points, self.sides[1])[0] if values is None else values
+
+    def _placed(self, points: Tensor) -> Tensor:
+        """Points on the plan's device, with the label columns of their nearest source point."""
+        support, dim = self.sides[0].points, self.problem.dim
+        points = points.to(support.device)
+        if not self.problem.label_columns:
+            return points
+        nearest = nearest_neighbours(points, support[:, :dim])[:, 0]
+        return torch.cat([points, support[nearest, dim:].to(points.dtype)], 1)
+
+    def _require_discrete(self, question: str, instead: str) -> None:
+        if not self.problem.discrete:
+            raise ValueError(f"{question} needs two point clouds; use {instead}")

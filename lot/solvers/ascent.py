@@ -1,0 +1,96 @@
+"""Ascent steps for vector potentials. A step reads and writes only its batch's entries."""
+
+import torch
+from torch import Tensor, nn
+
+from lot.reductions.workers import rank_count
+
+
+def tempered(sums: Tensor, limit: float) -> Tensor:
+    """Row sums, growing only logarithmically past `limit`, so one overflow cannot wreck a run."""
+    return torch.where(sums > limit, limit * (1 + (sums / limit).log()), sums)
+
+
+def merge_repeats(indices: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The indices in order and, at each, the mean of its repeats' `values` and their count.
+
+    Sorting keeps the shapes fixed and, unlike atomic adds, gives every rank the same bits.
+    """
+    indices, order = indices.sort(stable=True)
+    values = values.index_select(0, order)
+    runs = (indices.diff(prepend=indices[:1]) != 0).cumsum(0)
+    lengths = torch.zeros_like(runs).scatter_add_(0, runs, torch.ones_like(runs))
+    counts, ends = (part.index_select(0, runs) for part in (lengths, lengths.cumsum(0)))
+    # A running total loses small values after a huge one, so the huge ones are capped.
+    totals = nn.functional.pad(values.clamp_max(1e9).cumsum(0), (1, 0))
+    means = (totals.index_select(0, ends) - totals.index_select(0, ends - counts)) / counts
+    return indices, torch.where(counts == 1, values, means), counts
+
+
+class GradientAscent(nn.Module):
+    """The paper's step: u_i += step * (1 - E_j H_ij), once for each time that i was drawn."""
+
+    def __init__(self, step: float) -> None:
+        super().__init__()
+        self.step = step
+
+    def restart(self, values: Tensor, trust: float) -> None:
+        """Take `values` as the start; `trust` is the number of visits that it is worth."""
+
+    def estimate(self, values: Tensor) -> Tensor:
+        """The potential to report."""
+        return values
+
+    def signal(self, sums: Tensor, wanted: Tensor) -> Tensor:
+        """The one number for each drawn entry that a step needs, and that ranks exchange."""
+        return wanted - tempered(sums, 1e3)
+
+    def forward(self, values: Tensor, indices: Tensor, residuals: Tensor, blur: float) -> None:
+        indices, residuals, counts = merge_repeats(indices, residuals)
+        values[indices] = values[indices] + self.step * residuals * counts
+
+
+class AveragedLogAscent(nn.Module):
+    """u_i -= blur * ln(1 + rate * (E_j H_ij - 1)), reporting the average of the iterates.
+
+    To first order this is the gradient step in units of the blur, but it cannot overshoot
+    however large H is. Each entry's rate falls with its visits, as fast as the noise requires.
+    A new iterate weighs at least `least_weight` in the average.
+    """
+
+    visits: Tensor
+    average: Tensor
+
+    def __init__(self, count: int, least_weight: float) -> None:
+        super().__init__()
+        self.least_weight = least_weight
+        self.register_buffer("visits", torch.zeros(count, dtype=torch.int32))
+        self.register_buffer("average", torch.zeros(count, dtype=torch.float64))
+
+    def restart(self, values: Tensor, trust: float) -> None:
+        self.average.copy_(values)
+        self.visits.fill_(int(trust))
+
+    def estimate(self, values: Tensor) -> Tensor:
+        return self.average
+
+    def signal(self, sums: Tensor, wanted: Tensor) -> Tensor:
+        return sums / wanted.clamp_min(1e-30)
+
+    def forward(self, values: Tensor, indices: Tensor, ratios: Tensor, blur: float) -> None:
+        if rank_count() > 1:
+            # Within one batch repeats have equal ratios; across ranks they do not.
+            indices, ratios, _ = merge_repeats(indices, ratios)
+        visits = self.visits.index_select(0, indices) + 1
+        age = visits.double()
+        noise = (ratios - 1).square().clamp_max(1).mean()
+        rate = 0.6 * (1 + (age - 1) * noise / 4).rsqrt()
+        # Far below the answer H is zero, and the logarithm alone would creep up.
+        rate = torch.where((ratios < 1e-6) & (age < 8), 0.999, rate)
+        moved = values.index_select(0, indices) - blur * torch.log1p(rate * (ratios - 1))
+        average = self.average.index_select(0, indices).lerp_(
+            moved, (4 / (age + 3)).clamp_min_(self.least_weight)
+        )
+        values.index_copy_(0, indices, moved)
+        self.average.index_copy_(0, indices, average)
+        self.visits.index_copy_(0, indices, visits)

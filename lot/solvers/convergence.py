@@ -1,0 +1,214 @@
+"""How good a pair of potentials is: marginal error, dual objective and transport cost."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lot.geometry.randomness import stream
+from lot.reductions.kernel import Kernel, Marginal, Side
+from lot.reductions.precision import full_precision
+from lot.reductions.tiles import nearest_distances
+from lot.reductions.workers import summed
+from lot.solvers.quantize import stratified_rows
+
+# Up to this many pairs every row is summed; beyond, each side gets at least as many.
+_EXACT_PAIRS = 1 << 24
+_FEWEST_ROWS, _MOST_ROWS = 128, 4096
+_RELATIVE_UNCERTAINTY = 0.07
+
+
+class Totals(NamedTuple):
+    """Expectations under mu x nu, all linear, so that several surveys can be averaged."""
+
+    mass: float
+    wanted_mass: float
+    imbalance: float
+    imbalance_variance: float
+    cost: float
+    dual: float
+    squared_density: float
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Figures of a plan.
+
+    Attributes:
+        marginal_error: (E_mu |E_nu H - 1| + E_nu |E_mu H - 1|) / 2.
+        uncertainty: The standard error of `marginal_error`; zero when it is exact.
+        transport_cost: E_pi[c] per unit of mass; NaN if the plan has next to none.
+        concentration: E_pi[H]. A point shares its mass with about 1 / concentration of the other
+            measure.
+    """
+
+    marginal_error: float
+    uncertainty: float
+    dual_objective: float
+    transport_cost: float
+    mass: float
+    concentration: float
+
+    @classmethod
+    def of(cls, totals: Totals) -> "Diagnostics":
+        wanted, mass = max(totals.wanted_mass, 1e-300), max(totals.mass, 1e-300)
+        error = totals.imbalance / wanted
+        return cls(
+            marginal_error=error if math.isfinite(error) else math.inf,
+            uncertainty=math.sqrt(totals.imbalance_variance) / wanted,
+            dual_objective=totals.dual,
+            transport_cost=totals.cost / mass if totals.mass > wanted / 100 else math.nan,
+            mass=totals.mass,
+            concentration=totals.squared_density / mass,
+        )
+
+    @property
+    def rough(self) -> bool:
+        return self.uncertainty > 1.2 * _RELATIVE_UNCERTAINTY * self.marginal_error
+
+    def within(self, tol: float) -> bool:
+        """Whether the error is below `tol` by more than luck."""
+        settled = self.marginal_error + 2 * self.uncertainty <= tol
+        return settled and math.isfinite(self.dual_objective + self.transport_cost)
+
+
+def survey_pairs(source_count: int, target_count: int) -> int:
+    """About how many pairs a survey visits."""
+    sampled = 2 * _EXACT_PAIRS + max(2 * _EXACT_PAIRS, _FEWEST_ROWS * (source_count + target_count))
+    return min(2 * source_count * target_count, sampled)
+
+
+class _Probe:
+    """Row sums of one side against the whole other side, on all rows or on a growing sample."""
+
+    def __init__(self, kernel: Kernel, side: Side, other: Side, generator: torch.Generator) -> None:
+        self.kernel, self.side, self.other, self.generator = kernel, side, other, generator
+        self.chances: Tensor | None = None
+        self.drawn, self.exact = 0, False
+        self.weights = self.potential = self.sums = side.weights.new_zeros(0)
+
+    def know_all(self, sums: Tensor) -> None:
+        self.weights, self.potential = self.side.weights, self.side.potential
+        self.sums, self.exact = sums, True
+
+    def extend_to(self, count: int) -> None:
+        side = self.side
+        if self.exact or count <= self.drawn:
+            return
+        if count >= len(side.points):
+            self.know_all(self.kernel.row_sums(side.points, side.potential, self.other))
+            return
+        if self.chances is None:
+            self.chances = _suspicion(side, self.generator)
+        more = count - self.drawn
+        rows, weights = stratified_rows(self.chances, side.weights, more, self.generator)
+        points, _, potential = side.rows(rows)
+        self.weights = torch.cat([self.weights * self.drawn, weights * more]) / count
+        self.potential = torch.cat([self.potential, potential])
+        self.sums = torch.cat([self.sums, self.kernel.row_sums(points, potential, self.other)])
+        self.drawn = count
+
+    def residuals(self) -> Tensor:
+        return (self.sums - self.kernel.row_marginal.density(self.potential)) * self.weights
+
+    def imbalance(self) -> tuple[float, float]:
+        """E|row sum - wanted|, and the variance of that estimate."""
+        terms = self.residuals().abs()
+        return float(terms.sum()), 0.0 if self.exact else float(terms.var() * len(terms))
+
+
+@torch.no_grad()
+@full_precision()
+def _all_sums(kernel: Kernel, source: Side, target: Side) -> tuple[Tensor, Tensor, list[float]]:
+    """Row sums, column sums, and the means of H, H slack, F and H^2, in one pass."""
+    a, b = (side.weights.to(kernel.dtype).contiguous() for side in (source, target))
+    row_sums, column_sums = (torch.zeros_like(side.potential) for side in (source, target))
+    totals, spare = row_sums.new_zeros(3), a.new_empty(0)
+    for rows, columns, tile in kernel.pairs(source.points, source.potential, target).tiles(
+        kernel.scale
+    ):
+        density = kernel.regularizer.density_(spare.resize_(tile.shape).copy_(tile))
+        row_sums[rows] += density @ b[columns]
+        column_sums[columns] += a[rows] @ density
+        totals[0] += a[rows] @ (tile.mul_(density) @ b[columns])
+        totals[1] += a[rows] @ (kernel.regularizer.penalty_(tile.copy_(density)) @ b[columns])
+        totals[2] += a[rows] @ (density.clamp_(1e-15, 1e15).square_() @ b[columns])
+    slack, penalty, squared = summed(totals).tolist()
+    mass = float((summed(row_sums) * source.weights).sum())
+    return (
+        row_sums,
+        summed(column_sums),
+        [mass, slack / kernel.scale, penalty * kernel.epsilon, squared],
+    )
+
+
+def _thinned(side: Side, count: int, generator: torch.Generator) -> Side:
+    if count >= len(side.points):
+        return side
+    rows, weights = stratified_rows(side.weights, side.weights, count, generator)
+    return side.rows(rows)._replace(weights=weights)
+
+
+def _suspicion(side: Side, generator: torch.Generator) -> Tensor:
+    """Sampling chances that favour isolated points: tails and small clusters hide the errors."""
+    landmarks, _ = stratified_rows(side.weights, side.weights, 16, generator)
+    weights = side.weights.contiguous()
+    distances = nearest_distances(side.points, side.points[landmarks])
+    chances = weights + (weights > 0) / (4 * len(weights))
+    for remoteness in (distances.sqrt(), distances):
+        chances.addcmul_(weights, remoteness, value=0.5 / (float(weights @ remoteness) or 1.0))
+    return chances
+
+
+def _side_means(marginal: Marginal, side: Side) -> tuple[float, float, float]:
+    """The wanted mass, the potential's mean under it, and the potential's term in the dual."""
+    weights = side.weights * marginal.density(side.potential)
+    mass = float(weights.sum())
+    reward = side.weights.contiguous() @ marginal.reward(side.potential)
+    return mass, float(weights @ side.potential) / max(mass, 1e-300), float(reward)
+
+
+def survey(kernel: Kernel, source: Side, target: Side, seed: int, tol: float = math.inf) -> Totals:
+    """Sum sampled rows and columns, each against the whole other side.
+
+    The sample grows until the marginal error is known to 7%, unless it is over twice `tol`.
+    """
+    generator, counts = stream(seed, "survey"), (len(source.points), len(target.points))
+    probes = (
+        _Probe(kernel, source, target, generator),
+        _Probe(kernel.transposed(), target, source, generator),
+    )
+    budget = _EXACT_PAIRS if counts[0] * counts[1] <= _EXACT_PAIRS else _EXACT_PAIRS // 2
+    sides = [
+        _thinned(side, max(math.isqrt(budget), budget // other), generator)
+        for side, other in zip((source, target), counts[::-1], strict=True)
+    ]
+    *sums, (sampled_mass, *sampled) = _all_sums(kernel, *sides)
+    if sides[0] is source and sides[1] is target:
+        for probe, known in zip(probes, sums, strict=True):
+            probe.know_all(known)
+    count = _FEWEST_ROWS
+    while True:
+        for probe in probes:
+            probe.extend_to(max(count, _EXACT_PAIRS // len(probe.other.points)))
+        (first, first_variance), (second, second_variance) = (p.imbalance() for p in probes)
+        imbalance, variance = (first + second) / 2, (first_variance + second_variance) / 4
+        excess = (variance**0.5 / max(_RELATIVE_UNCERTAINTY * imbalance, 1e-7)) ** 2
+        if not excess > 1 or count >= _MOST_ROWS or imbalance > 2 * tol:
+            break
+        drawn = max(count, min(probe.drawn for probe in probes if not probe.exact))
+        count = min(_MOST_ROWS, int(drawn * min(max(1.1 * excess, 1.5), 4)))
+
+    # c = u + v - slack. The means of u and v are exact, so only small terms are sampled.
+    means = [_side_means(probe.kernel.row_marginal, probe.side) for probe in probes]
+    wanted = (means[0][0] + means[1][0]) / 2
+    mass = wanted + sum(float(probe.residuals().sum()) for probe in probes) / 2
+    mass = mass if mass > wanted / 2 else sampled_mass
+    slack, penalty, squared_density = (term * mass / max(sampled_mass, 1e-300) for term in sampled)
+    cost = -slack
+    for probe, (_, mean, _) in zip(probes, means, strict=True):
+        cost += mass * mean + float(probe.residuals() @ (probe.potential - mean))
+    dual = means[0][2] + means[1][2] + penalty
+    return Totals(mass, wanted, imbalance, variance, cost, dual, squared_density)

@@ -1,0 +1,117 @@
+"""How each kind of potential takes a step of dual ascent."""
+
+import copy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lot.geometry.measures import Batch, PointCloud
+from lot.networks.architectures import frozen_copy, in_blocks
+from lot.networks.potentials import NetworkPotential, Potential, Quadratic, VectorPotential
+from lot.reductions.workers import gathered
+from lot.solvers.ascent import AveragedLogAscent, GradientAscent, tempered
+
+
+class Residual(NamedTuple):
+    """A potential's `values` on a batch, where the dual's gradient is `wanted` - `sums`."""
+
+    batch: Batch
+    values: Tensor
+    sums: Tensor
+    wanted: Tensor
+
+
+class Learner(nn.Module):
+    """A potential in training. On its own it has nothing to learn."""
+
+    def __init__(self, potential: Potential) -> None:
+        super().__init__()
+        self.potential = potential
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.potential(batch)
+
+    def set_quadratic(self, quadratic: Quadratic, cloud: PointCloud) -> None:
+        """Start from a quadratic form."""
+
+    def shift(self, constant: Tensor) -> None:
+        """Add a constant to the start."""
+
+    def settle_start(self, trust: float) -> None:
+        """End the warm start, which is worth `trust` visits of each point."""
+
+    def snapshot(self) -> Potential:
+        """The current estimate, which later steps do not change."""
+        return self.potential
+
+    def averaged_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
+        return []
+
+
+class VectorLearner(Learner):
+    potential: VectorPotential
+
+    def __init__(self, count: int, sgd_step: float | None, least_weight: float = 0.0) -> None:
+        super().__init__(VectorPotential(torch.zeros(count, dtype=torch.float64)))
+        self.rule = (
+            AveragedLogAscent(count, least_weight) if sgd_step is None else GradientAscent(sgd_step)
+        )
+
+    def set_quadratic(self, quadratic: Quadratic, cloud: PointCloud) -> None:
+        self.potential.values.copy_(in_blocks(quadratic, cloud.points))
+
+    def shift(self, constant: Tensor) -> None:
+        self.potential.values += constant
+
+    def settle_start(self, trust: float) -> None:
+        self.rule.restart(self.potential.values, trust)
+
+    def snapshot(self) -> VectorPotential:
+        return VectorPotential(self.rule.estimate(self.potential.values).clone())
+
+
+class NetworkLearner(Learner):
+    potential: NetworkPotential
+
+    def __init__(self, potential: NetworkPotential) -> None:
+        super().__init__(potential)
+        self.average = frozen_copy(potential)
+
+    def loss(self, residual: Residual) -> Tensor:
+        gradient = residual.batch.weights * (residual.wanted - tempered(residual.sums, 100))
+        return -(gradient * residual.values).sum() / self.potential.unit
+
+    def set_quadratic(self, quadratic: Quadratic, cloud: PointCloud) -> None:
+        self.potential.base.load_state_dict(quadratic.state_dict())
+
+    def shift(self, constant: Tensor) -> None:
+        self.potential.base.constant += constant
+
+    def settle_start(self, trust: float) -> None:
+        self.average.load_state_dict(self.potential.state_dict())
+
+    def snapshot(self) -> NetworkPotential:
+        return copy.deepcopy(self.average)
+
+    def averaged_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
+        return [(self.average, self.potential)]
+
+
+def ascend(residuals: dict[Learner, Residual], blur: float) -> list[Tensor]:
+    """Step the vectors on all ranks' batches; return the losses that networks descend."""
+    losses, vectors, messages = [], [], []
+    for learner, residual in residuals.items():
+        if isinstance(learner, NetworkLearner):
+            losses.append(learner.loss(residual))
+        elif isinstance(learner, VectorLearner):
+            assert residual.batch.indices is not None
+            vectors.append(learner)
+            messages += [
+                residual.batch.indices,
+                learner.rule.signal(residual.sums, residual.wanted),
+            ]
+    messages = gathered(messages)
+    for learner, indices, signals in zip(vectors, messages[::2], messages[1::2], strict=True):
+        learner.rule(learner.potential.values, indices, signals, blur)
+    return losses

@@ -1,0 +1,214 @@
+"""The coarse-problem warm start for two point clouds.
+
+Solve between a few centroids a side and extend both potentials by their closed form. Cells are
+refined until the extension passes a check; the last level, if affordable, is the problem itself.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lot.geometry.measures import PointCloud
+from lot.geometry.problem import Problem
+from lot.networks.potentials import AnchoredPotential, Potential, VectorPotential
+from lot.reductions.kernel import Kernel, Side
+from lot.solvers.clock import Deadline
+from lot.solvers.convergence import Diagnostics, Totals, survey
+from lot.solvers.quantize import Cells, Quantizer
+from lot.solvers.sweeps import anneal, unpriced
+
+# A problem of this many pairs is its own coarse problem, and so cheap that it is over-solved.
+_SMALL_PAIRS = 1 << 22
+# The most pairs on which exact sweeps are run.
+_MOST_SWEPT_PAIRS = 1 << 34
+_FIRST_CELLS, _GROWTH, _MOST_CELLS = 48, 3, 36_000
+# Cuts are chosen on a sketch, which must have several points for each cell.
+_SMALL_SKETCH, _LARGE_SKETCH = 1 << 15, 1 << 19
+_MOST_SWEEPS = 2000
+
+
+class Start(NamedTuple):
+    """u and v on the clouds, and the two sides of which they are the closed form.
+
+    Sweeps that know the exact marginal error give it in place of a survey.
+    """
+
+    u: Tensor
+    v: Tensor
+    totals: Totals | float
+    anchors: tuple[Side, Side]
+
+
+class _Level(NamedTuple):
+    """Both sides' cells with their potentials, solved at `widening` times epsilon."""
+
+    cells: tuple[Cells, Cells]
+    sides: tuple[Side, Side]
+    widening: float
+
+
+@torch.no_grad()
+def coarse_start(problem: Problem, tol: float, seed: int, deadline: Deadline) -> Start:
+    """Potentials on the whole supports of `problem`, within `tol` if the deadline allows."""
+    clouds = (problem.source.reference, problem.target.reference)
+    held = [(cloud.weights > 0).nonzero()[:, 0] if not cloud.uniform else None for cloud in clouds]
+    source, target = (
+        cloud if rows is None or len(rows) == len(cloud) else cloud.subset(rows)
+        for cloud, rows in zip(clouds, held, strict=True)
+    )
+    start = _Ladder(problem, source, target, tol or 1e-3, seed, deadline).climb()
+    # Points without mass take no part; they are priced when the plan is final.
+    u, v = (
+        values if rows is None else cloud.weights.new_zeros(len(cloud)).index_copy(0, rows, values)
+        for values, cloud, rows in zip(start[:2], clouds, held, strict=True)
+    )
+    return start._replace(u=u, v=v)
+
+
+def coarse_potentials(
+    problem: Problem, tol: float, seed: int, deadline: Deadline
+) -> tuple[Potential, Potential]:
+    """The same for continuous measures, through draws that the check of the result will not use."""
+    source, target = (
+        measure.cloud(seed, "coarse", side) for side, measure in enumerate(problem.measures)
+    )
+    start = coarse_start(replace(problem, source=source, target=target), tol / 2, seed, deadline)
+    u, v = (
+        VectorPotential(values)
+        if isinstance(view.source, PointCloud)
+        else AnchoredPotential(view.kernel, anchors)
+        for view, values, anchors in zip(
+            (problem, problem.reversed()), start[:2], start.anchors[::-1], strict=True
+        )
+    )
+    return u, v
+
+
+class _Ladder:
+    def __init__(
+        self,
+        problem: Problem,
+        source: PointCloud,
+        target: PointCloud,
+        tol: float,
+        seed: int,
+        deadline: Deadline,
+    ) -> None:
+        self.problem, self.kernel, self.clouds = problem, problem.kernel, (source, target)
+        self.tol, self.seed, self.deadline = tol, seed, deadline
+        self.pairs = len(source) * len(target)
+        self.points = len(source) + len(target)
+
+    def climb(self) -> Start:
+        if self.pairs <= _SMALL_PAIRS or min(map(len, self.clouds)) <= _FIRST_CELLS:
+            first, second = (unpriced(cloud.points, cloud.weights) for cloud in self.clouds)
+            margin = 30 if self.pairs <= _SMALL_PAIRS // 8 else 10
+            return self._finish((first, second), self.problem.easy_widening, self.tol / margin)
+
+        quantizers = [Quantizer(cloud, self.seed, _SMALL_SKETCH) for cloud in self.clouds]
+        count = _FIRST_CELLS
+        cells = (quantizers[0].cells(count), quantizers[1].cells(count))
+        first, second = (unpriced(part.points, part.weights) for part in cells)
+        level = self._solve(cells, (first, second), self.problem.easy_widening)
+        while True:
+            count *= _GROWTH
+            if self.pairs <= _MOST_SWEPT_PAIRS and (
+                count**2 > self.pairs / 8 or count > _MOST_CELLS
+            ):
+                return self._sweep_whole(level)
+            if count > _MOST_CELLS or self._time_is_short(count):
+                return self._checked(self._extend_whole(level), level.sides)
+            if count // _GROWTH <= _SMALL_SKETCH // 8 < count:
+                quantizers = [Quantizer(cloud, self.seed, _LARGE_SKETCH) for cloud in self.clouds]
+            cells = (quantizers[0].cells(count), quantizers[1].cells(count))
+            sides = self._extend(level, cells, (None, None))
+            # The finer cells stand in for the points, so a hopeless level costs no full pass.
+            if level.widening == 1 and self._error(sides) <= 0.6 * self.tol:
+                start = self._checked(self._extend_whole(level), level.sides, self.tol)
+                assert isinstance(start.totals, Totals)
+                if Diagnostics.of(start.totals).within(self.tol):
+                    return start
+            level = self._solve(cells, sides, level.widening)
+
+    def _time_is_short(self, count: int) -> bool:
+        """Whether extending from `count` cells would overrun the deadline."""
+        return self.deadline.remaining() < self.kernel.seconds(
+            (count + 600) * self.points + 30 * count**2, self.clouds[0].points
+        )
+
+    def _solve(self, cells: tuple[Cells, Cells], sides: tuple[Side, Side], start: float) -> _Level:
+        # Below the cells' own size, a smaller epsilon only slows the sweeps.
+        coarseness = (cells[0].lost_variance * cells[1].lost_variance) ** 0.5
+        widening = coarseness * self.problem.easy_widening / 2
+        widening = 1.0 if widening < 2 else widening
+        kernel = self.kernel.widened(widening)
+        swept = anneal(kernel, *sides, start / widening, self.tol / 8, 300, self.deadline)
+        return _Level(cells, swept[:2], widening)
+
+    def _extend(
+        self,
+        level: _Level,
+        finer: Sequence[Cells | PointCloud],
+        memberships: tuple[Tensor | None, Tensor | None],
+    ) -> tuple[Side, Side]:
+        kernel = self.kernel.widened(level.widening)
+        sides = []
+        for rule, own, other, cloud, members in zip(
+            (kernel, kernel.transposed()),
+            level.sides,
+            level.sides[::-1],
+            finer,
+            memberships,
+            strict=True,
+        ):
+            guess = (
+                None if members is None else _extrapolate(rule, own, other, cloud.points, members)
+            )
+            potential, _ = rule.balance(cloud.points, other, guess, self.tol / 2)
+            sides.append(Side(cloud.points, cloud.weights, potential))
+        return sides[0], sides[1]
+
+    def _extend_whole(self, level: _Level) -> tuple[Side, Side]:
+        return self._extend(
+            level, self.clouds, (level.cells[0].membership, level.cells[1].membership)
+        )
+
+    def _sweep_whole(self, level: _Level) -> Start:
+        sides = self._extend_whole(level)
+        if self.deadline.remaining() < self.kernel.seconds(3 * self.pairs, sides[0].points):
+            return self._checked(sides, level.sides)
+        return self._finish(sides, level.widening, self.tol * 0.6)
+
+    def _finish(self, sides: tuple[Side, Side], widening: float, tol: float) -> Start:
+        reserve = self.kernel.seconds(2 * self.pairs, sides[0].points)
+        deadline = self.deadline.earlier_by(reserve)
+        swept = anneal(self.kernel, *sides, widening, tol, _MOST_SWEEPS, deadline)
+        sides = swept[:2]
+        if self.kernel.regularizer.multiplicative and self.tol / 1000 < swept.error <= self.tol:
+            return Start(swept.source.potential, swept.target.potential, swept.error, sides)
+        return self._checked(sides, sides)
+
+    def _error(self, sides: tuple[Side, Side]) -> float:
+        totals = survey(self.kernel, *sides, self.seed, self.tol)
+        return Diagnostics.of(totals).marginal_error
+
+    def _checked(
+        self, sides: tuple[Side, Side], anchors: tuple[Side, Side], give_up_above: float = torch.inf
+    ) -> Start:
+        totals = survey(self.kernel, *sides, self.seed, give_up_above)
+        return Start(sides[0].potential, sides[1].potential, totals, anchors)
+
+
+def _extrapolate(kernel: Kernel, own: Side, other: Side, points: Tensor, members: Tensor) -> Tensor:
+    """u to first order within each cell: a point keeps its centroid's mean partner and slack."""
+    partners = kernel.projection(own.points, other, other.points, own.potential)
+    offsets = own.potential - kernel.cost.paired(own.points, partners)
+    size = max(256, (1 << 18) // points.shape[1])
+    costs = [
+        kernel.cost.paired(part.double(), partners.index_select(0, cells))
+        for part, cells in zip(points.split(size), members.split(size), strict=True)
+    ]
+    return torch.cat(costs).add_(offsets[members])

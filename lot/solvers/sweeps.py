@@ -1,0 +1,179 @@
+"""Exact block ascent on the dual between two clouds: Sinkhorn's algorithm for entropy."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lot.reductions.kernel import Kernel, Side
+from lot.reductions.precision import full_precision
+from lot.reductions.workers import summed
+from lot.solvers.clock import Deadline
+
+# H is kept between sweeps up to this many pairs (128 MB), and computed afresh beyond.
+_MOST_CACHED_PAIRS = 1 << 25
+# How far, in units of epsilon, potentials may drift from those at which H was computed.
+_MOST_DRIFT = 18.0
+_ANDERSON_MEMORY = 8
+
+
+class Swept(NamedTuple):
+    """Solved sides, and their marginal error if the rows are balanced exactly."""
+
+    source: Side
+    target: Side
+    error: float
+
+
+class Sweeper:
+    """One sweep balances the rows against v, then the columns against that u."""
+
+    def __init__(self, kernel: Kernel, source: Side, target: Side, accuracy: float) -> None:
+        self.kernel, self.source, self.target, self.accuracy = kernel, source, target, accuracy
+
+    def __call__(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return u, the column sums at (u, v), and the next v."""
+        partners = self.target._replace(potential=v)
+        u, _ = self.kernel.balance(
+            self.source.points, partners, self.source.potential, self.accuracy
+        )
+        self.source = self.source._replace(potential=u)
+        following, sums = self.kernel.transposed().balance(
+            self.target.points, self.source, v, self.accuracy
+        )
+        return u, sums, following
+
+
+class ScalingSweeper(Sweeper):
+    """For entropy, a change of potentials rescales H, so one look at H serves a whole sweep."""
+
+    _cached: list[tuple[slice, slice, Tensor]] | None = None
+
+    def __call__(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        drift = (v - self.target.potential).abs().max() / self.kernel.epsilon
+        if self._cached is None or drift > _MOST_DRIFT:
+            self._cached, self.target = None, self.target._replace(potential=v)
+        result = self._rescale(v)
+        if result is None:
+            # Usually it is the rows that underflowed, as they do from a cold start.
+            u = self.kernel.touching(self.source.points, self.target)
+            self._cached, self.source = None, self.source._replace(potential=u)
+            result = self._rescale(v)
+        if result is None:
+            self._cached = None
+            return super().__call__(v)
+        if self._cached is None:
+            self.source = self.source._replace(potential=result[0])
+        return result
+
+    def _rescale(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The sweep by products with H at the stored potentials; None if those are too far off."""
+        kernel, source, target = self.kernel, self.source, self.target
+        epsilon, relaxed = kernel.epsilon, kernel.row_marginal.relaxed
+        keep = len(source.points) * len(v) <= _MOST_CACHED_PAIRS
+        strips = self._cached or kernel.densities(
+            source.points, source.potential, target, whole_rows=True, keep=keep
+        )
+        if keep:
+            strips = self._cached = list(strips)
+        column_scaling = ((v - target.potential) / epsilon).exp()
+        column_weights = (target.weights * column_scaling).to(kernel.dtype)
+        shifts, sums = torch.zeros_like(source.potential), torch.zeros_like(v)
+        for rows, _, strip in strips:
+            shift = (strip @ column_weights).double().log_().neg_()
+            if relaxed:
+                ratio = epsilon / kernel.row_marginal.penalty
+                shift = (shift - source.potential[rows] * (ratio / epsilon)) / (1 + ratio)
+            shifts[rows] = shift
+            sums += (source.weights[rows] * shift.exp()).to(kernel.dtype) @ strip
+        logs = summed(sums).log()
+        if not (summed(shifts).abs().max() < _MOST_DRIFT and logs.min() > -2 * _MOST_DRIFT):
+            return None
+        damping = 1 + epsilon / kernel.column_marginal.penalty
+        following = (target.potential - epsilon * logs) / damping
+        return source.potential + epsilon * shifts, sums * column_scaling, following
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last few steps."""
+
+    def __init__(self, weights: Tensor, unit: float) -> None:
+        self.metric = weights.sqrt() / unit
+        self.images: list[Tensor] = []
+        self.residuals: list[Tensor] = []
+
+    def propose(self, point: Tensor, image: Tensor) -> Tensor:
+        self.images = [*self.images[-_ANDERSON_MEMORY:], image]
+        self.residuals = [*self.residuals[-_ANDERSON_MEMORY:], (image - point) * self.metric]
+        if len(self.images) < 2:
+            return image
+        residual = self.residuals[-1]
+        changes = torch.stack(self.residuals[:-1]) - residual
+        gram = changes @ changes.T
+        # The second term bounds the extrapolation while the residual hardly changes.
+        gram.diagonal().mul_(1 + 1e-8).add_(1e-5 * (residual @ residual) + 1e-300)
+        mixture = torch.linalg.solve_ex(gram, changes @ residual).result
+        return image - mixture @ (torch.stack(self.images[:-1]) - image)
+
+    def forget(self) -> None:
+        self.images, self.residuals = [], []
+
+
+@torch.no_grad()
+@full_precision()
+def solve_by_sweeps(
+    kernel: Kernel, source: Side, target: Side, tol: float, most_sweeps: int, deadline: Deadline
+) -> Swept:
+    """Improve the sides' potentials until the marginal error is `tol`. Weights must be positive."""
+    if len(source.points) < len(target.points):
+        swapped = solve_by_sweeps(kernel.transposed(), target, source, tol, most_sweeps, deadline)
+        return Swept(swapped.target, swapped.source, swapped.error)
+    kind = ScalingSweeper if kernel.regularizer.multiplicative else Sweeper
+    sweep = kind(kernel, source, target, tol)
+    anderson = _Anderson(target.weights, kernel.blur)
+    v = fallback = target.potential
+    best, least_error, accepted_error = (source.potential, v), math.inf, math.inf
+    for _ in range(most_sweeps):
+        u, sums, following = sweep(v)
+        wanted = kernel.column_marginal.density(v)
+        error = float(
+            (target.weights * (sums - wanted).abs()).sum() / (target.weights * sums).sum()
+        )
+        if error < least_error:
+            best, least_error = (u, v), error
+        if error / 2 <= tol or deadline.passed():
+            break
+        if error <= 1.5 * min(accepted_error, 2 * least_error) or v is fallback:
+            accepted_error, fallback = error, following
+            v = anderson.propose(v, following)
+        else:
+            anderson.forget()
+            v = fallback
+    return Swept(
+        source._replace(potential=best[0]), target._replace(potential=best[1]), least_error / 2
+    )
+
+
+def anneal(
+    kernel: Kernel,
+    source: Side,
+    target: Side,
+    start: float,
+    tol: float,
+    most_sweeps: int,
+    deadline: Deadline,
+) -> Swept:
+    """Solve at `kernel`, coming down from `start` times its epsilon in loosely solved steps."""
+    steps = int(math.log(max(start, 1), 3))
+    for step in range(steps, 0, -1):
+        if deadline.passed():
+            break
+        wide = kernel.widened(start ** (step / steps))
+        source, target, _ = solve_by_sweeps(wide, source, target, max(tol, 0.02), 30, deadline)
+    return solve_by_sweeps(kernel, source, target, tol, most_sweeps, deadline)
+
+
+def unpriced(points: Tensor, weights: Tensor) -> Side:
+    """A side whose potential is zero."""
+    return Side(points, weights, weights.new_zeros(len(points)))

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import lot
+from lot.solvers.convergence import Diagnostics, survey
+from tests.oracles import exact_marginal_error
+
+
+def awkward_clouds(kind, count=9000):
+    rng = np.random.default_rng(1)
+    x, y = rng.normal(size=(count, 3)), rng.normal(size=(count + 500, 3)) * [1, 2, 0.5]
+    if kind == "heavy tails":
+        x, y = rng.standard_t(2, x.shape), rng.standard_t(2.5, y.shape)
+    if kind == "far clusters":
+        x[:20] += 15
+        y[-35:] += [14, 18, 12]
+    if kind == "high dimension":
+        x, y = rng.normal(size=(5000, 24)), rng.random((4000, 24)) * 3
+    return x, y
+
+
+@pytest.mark.parametrize("kind", ["plain", "heavy tails", "far clusters", "high dimension"])
+@pytest.mark.parametrize("regularizer", ["entropy", "l2"])
+def test_reported_error_is_within_a_quarter_of_the_exact_one(kind, regularizer):
+    x, y = awkward_clouds(kind)
+    plan = lot.solve(x, y, regularizer=regularizer)
+    assert plan.converged
+    assert plan.marginal_error == pytest.approx(exact_marginal_error(plan, x, y), rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_error_hidden_in_a_small_far_cluster_is_found(seed):
+    x, y = awkward_clouds("far clusters")
+    plan = lot.solve(x, y, epsilon=1.0)
+    plan.sides[0].potential[:20] += 3
+    found = Diagnostics.of(survey(plan.problem.kernel, *plan.sides, seed)).marginal_error
+    assert found == pytest.approx(exact_marginal_error(plan, x, y), rel=0.25)
