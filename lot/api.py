@@ -1,30 +1,41 @@
 """The Python front door."""
 
+import math
+import time
 import warnings
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
 
-from lot.datamodules.pairs import PairDataModule
 from lot.geometry.arrays import ArrayLike
 from lot.geometry.costs import CostLike
+from lot.geometry.measures import PointCloud
 from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import Regularizer
+from lot.geometry.sampler import BATCH_SIZE
 from lot.geometry.streams import read_measure
-from lot.io.columns import match_frames
 from lot.networks.architectures import Architecture
+from lot.results.layout import match_frames
 from lot.results.plan import Plan
 from lot.results.transport import Transport
+from lot.solvers.budget import Progress
 from lot.solvers.clock import Deadline
-from lot.training.barycentric import BarycentricMapModule
-from lot.training.dual import DualOTModule
-from lot.training.pipeline import Pipeline
-from lot.training.quiet import train_quietly
-from lot.training.refinement import RefinementModule
+from lot.solvers.dual import DualSolver
+from lot.solvers.options import Options, pose
+
+_USABLE_TIME = 0.97  # The rest of a time limit is for handing back the result.
 
 
 class ConvergenceWarning(UserWarning):
-    """The marginal error is still above the tolerance."""
+    """The marginal error, (E|E_nu H - 1| + E|E_mu H - 1|) / 2, is still above the tolerance.
+
+    Example:
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     plan = solve([0, 1], [2, 3], warm_start=False, max_steps=0)
+        >>> caught[0].category is ConvergenceWarning, plan.converged
+        (True, False)
+    """
 
 
 def solve(
@@ -74,7 +85,11 @@ def solve(
         >>> plan.converged, round(plan.transport_cost, 2)
         (True, 4.0)
     """
-    return _run(**locals()).plan
+    asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
+    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start)
+    job = _Job(options, max_seconds, seed, device)
+    job.read(source, target, source_weights, target_weights, source_labels)
+    return _announced(job.solve() if job.discrete else job.train()).plan
 
 
 def fit(
@@ -109,42 +124,62 @@ def fit(
         network: The map's architecture, or a module of your own.
         refine: Whether a third stage removes the regularization's blur. "auto" does so if epsilon
             is not given, `max_seconds` is, and there are enough samples for the dimension.
+
+    Example:
+        >>> fit([[0.0], [1.0]], [[2.0], [4.0]], max_steps=20)([[0.0], [1.0]]).round().tolist()
+        [[2.0], [4.0]]
     """
-    options = dict(locals())
-    mapping = BarycentricMapModule(
-        network=options.pop("network"), max_steps=max_steps, warm_start=warm_start
-    )
-    if refine is True:
-        options["refine"] = RefinementModule(max_steps=max_steps)
-    return _run(mapping=mapping, **options)
+    from lot import BarycentricMapModule, RefinementModule
+
+    asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
+    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start)
+    job = _Job(options, max_seconds, seed, device)
+    job.read(source, target, source_weights, target_weights, source_labels)
+    mapping = BarycentricMapModule(network=network, max_steps=max_steps, warm_start=warm_start)
+    third = RefinementModule(max_steps=max_steps) if refine is True else refine
+    return _announced(job.train(map=mapping, refine=third, inverse=inverse))
 
 
-def _run(
-    source: Any,
-    target: Any,
-    source_weights: ArrayLike,
-    target_weights: ArrayLike,
-    source_labels: ArrayLike,
-    max_seconds: float | None,
-    seed: int,
-    device: str | torch.device | None,
-    mapping: BarycentricMapModule | None = None,
-    inverse: bool = False,
-    refine: Any = False,
-    **dual_options: Any,
-) -> Transport:
-    require_positive(max_seconds=max_seconds)
-    deadline = Deadline(max_seconds and 0.97 * max_seconds)
-    dual = DualOTModule(use_labels=source_labels is not None, **dual_options)
-    target, layouts = match_frames(source, target)
-    data = PairDataModule(
-        read_measure(source, "the source", source_weights, source_labels),
-        read_measure(target, "the target", target_weights),
-    )
-    data.seed, data.layouts = int(seed), layouts
-    where = torch.device(device or data.measures[0].device)
-    pipeline = Pipeline(data, dual, mapping, refine, inverse, max_seconds)
-    transport = pipeline.run(lambda stage: train_quietly(stage, data, where), deadline)
+@dataclass
+class _Job:
+    """One call. Lightning takes seconds to import, so only `train` does."""
+
+    options: Options
+    max_seconds: float | None
+    seed: int
+    device: str | torch.device | None
+
+    def read(self, source: Any, target: Any, a: ArrayLike, b: ArrayLike, labels: ArrayLike) -> None:
+        require_positive(max_seconds=self.max_seconds)
+        self.began = time.monotonic()
+        target, self.layouts = match_frames(source, target)
+        self.source = read_measure(source, "the source", a, labels)
+        self.target = read_measure(target, "the target", b)
+        self.discrete = isinstance(self.source, PointCloud) and isinstance(self.target, PointCloud)
+        self.where = torch.device(self.device or self.source.device)
+
+    def seconds_left(self) -> float:
+        return _USABLE_TIME * (self.max_seconds or math.inf) - (time.monotonic() - self.began)
+
+    def solve(self) -> Transport:
+        problem, progress = pose(self.source, self.target, self.options), Progress()
+        progress.allow(self.seconds_left())
+        solver = DualSolver(problem, self.options, progress, int(self.seed), BATCH_SIZE)
+        return Transport(Plan.of(solver.solve(self.where), self.source.reference.kind))
+
+    def train(self, **stages: Any) -> Transport:
+        seconds = self.seconds_left()
+        from lot import DualOTModule, PairDataModule
+        from lot.training.pipeline import Pipeline
+        from lot.training.quiet import train_quietly
+
+        data, dual = PairDataModule(self.source, self.target), DualOTModule(**vars(self.options))
+        data.seed, data.layouts = int(self.seed), self.layouts
+        pipeline = Pipeline(data, dual, max_seconds=self.max_seconds, **stages)
+        return pipeline.run(lambda stage: train_quietly(stage, data, self.where), Deadline(seconds))
+
+
+def _announced(transport: Transport) -> Transport:
     plan = transport.plan
     if plan.tol and not plan.converged and not transport.refined:
         warnings.warn(

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 import lot
 from experiments.adaptation.digits import Digits, accuracy
 from experiments.common import Table
-from lot.datamodules.digits import read_paper_digits, resized
+from lot.datamodules.digits import read_paper_digits
+from lot.networks.lenet import resized
 from lot.training.quiet import train_quietly
 
 _RIDGE = 0.1

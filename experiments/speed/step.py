@@ -10,8 +10,6 @@ from pytorch_lightning import Callback, Trainer
 import lot
 from experiments.common import Table
 from experiments.speed.problems import mixtures
-from lot.reductions.kernel import Side
-from lot.solvers.learners import Residual, ascend
 from lot.training.quiet import quiet_lightning
 
 _ROUNDS, _STEPS = 12, 50
@@ -43,17 +41,8 @@ class _Interleave(Callback):
         return 1e3 * (self.start - previous) / _STEPS
 
     def _bare_step(self, module: Any) -> None:
-        kernel, (x, y) = module.problem.kernel, self.next_batch()
-        u, v = module.u(x), module.v(y)
-        rows, columns = kernel.marginals(Side(x.points, x.weights, u), Side(y.points, y.weights, v))
-        residuals = {
-            module.u: Residual(x, u, rows, kernel.row_marginal.density(u)),
-            module.v: Residual(y, v, columns, kernel.column_marginal.density(v)),
-        }
-        ascend(residuals, kernel.blur)
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        module.progress.stop_reason = "stopped"
+        x, y = self.next_batch()
+        module.solver.ascend(module.solver.dual_on(x, y, module.u(x), module.v(y)))
 
 
 def run(device: str) -> None:

@@ -8,6 +8,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from lot.callbacks.figures import to_image
 from lot.datamodules.pairs import PairDataModule
 from lot.results.transport import Transport
+from lot.training.loop import log_figures
 from lot.training.mapping import MapStage
 
 
@@ -39,28 +40,27 @@ class MapCallback(Callback):
     def measure(self, stage: MapStage, final: bool) -> None:
         """Look at `stage.transport`. Every rank calls this."""
         if figures := self.summarize(stage.transport, stage.data):
-            stage.report(**figures)
+            log_figures(stage, figures)
         self.final_figures = figures if final else None
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if isinstance(pl_module, MapStage):
-            self._taken = int(pl_module.fraction_done * self.looks)
+    def _due(self, stage: MapStage) -> int:
+        return int(stage.progress.fraction_done * self.looks)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if _maps_forward(pl_module) and not trainer.should_stop:
-            assert isinstance(pl_module, MapStage)
-            if (due := int(pl_module.fraction_done * self.looks)) > self._taken:
-                self._taken = due
-                self._look(pl_module, final=False)
+    def on_train_start(self, trainer: Trainer, stage: Any) -> None:
+        if _maps_forward(stage):
+            self._taken = self._due(stage)
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if _maps_forward(pl_module):
-            assert isinstance(pl_module, MapStage)
-            self._look(pl_module, final=True)
+    def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
+        if _maps_forward(stage) and not trainer.should_stop:
+            before, self._taken = self._taken, max(self._taken, self._due(stage))
+            if self._taken > before:
+                with stage.progress.together():
+                    self.measure(stage, final=False)
 
-    def _look(self, stage: MapStage, final: bool) -> None:
-        with stage.together():
-            self.measure(stage, final)
+    def on_fit_end(self, trainer: Trainer, stage: Any) -> None:
+        if _maps_forward(stage):
+            with stage.progress.together():
+                self.measure(stage, final=True)
 
 
 def _maps_forward(module: LightningModule) -> bool:

@@ -6,13 +6,13 @@ import time
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from lot.io.atomic import read_tensors, save_tensors
 from lot.reductions.workers import agreed
-from lot.training.stage import STEPS_PER_CLOCK_CHECK, Stage
+from lot.solvers.budget import STEPS_PER_CLOCK_CHECK
 
 
 class Interrupted(Exception):
@@ -31,9 +31,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
+        checkpoint["lot"].pop("given", None)  # A run folder holds its data once, in its transport.
         save_tensors(checkpoint, path)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
@@ -47,7 +46,7 @@ class StageCheckpoint(Checkpoint):
         self.path, self.seconds = path, seconds
         self._saved_at, self._signal = time.monotonic(), 0
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, stage: Any) -> None:
         # The signal is only noted, as a checkpoint must fall between steps. Lightning puts the
         # earlier handlers back when the stage ends.
         if threading.current_thread() is threading.main_thread():
@@ -60,24 +59,21 @@ class StageCheckpoint(Checkpoint):
     def _note(self, number: int, _: Any) -> None:
         self._signal = number
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        assert isinstance(pl_module, Stage)
-        if trainer.should_stop or (
-            trainer.world_size > 1 and pl_module.progress.steps % STEPS_PER_CLOCK_CHECK
-        ):
+    def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
+        between = trainer.world_size > 1 and stage.progress.steps % STEPS_PER_CLOCK_CHECK
+        if trainer.should_stop or between:
             return
         due = time.monotonic() - self._saved_at > self.seconds
-        with pl_module.together():
+        with stage.progress.together():
             wish = int(agreed(1 + self._signal if self._signal else due))
         if wish:
             self._save(trainer)
         if wish > 1:
             raise Interrupted(wish - 1)
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, Stage)
+    def on_fit_end(self, trainer: Trainer, stage: Any) -> None:
         self._save(trainer)
-        with pl_module.together():
+        with stage.progress.together():
             if number := int(agreed(self._signal)):
                 raise Interrupted(number)
 

@@ -1,34 +1,12 @@
-"""Logs the dual's progress."""
+"""A callback that older programs and configs list."""
 
-from typing import Any
-
-from pytorch_lightning import Callback, LightningModule, Trainer
-
-from lot.metrics.plan_quality import PlanQuality
-from lot.results.plan import Plan
-from lot.training.dual import DualOTModule
+from pytorch_lightning import Callback
 
 
 class DualObjective(Callback):
-    """Logs the dual objective, transport cost and marginal error at each of the dual's checks."""
+    """Not needed: `DualOTModule` logs E[u + v + F], the cost and the marginal error by itself.
 
-    def __init__(self) -> None:
-        # A survey is already the sum over all ranks.
-        self.metric = PlanQuality(sync_on_compute=False)
-        self._logged: Plan | None = None
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._log_news(pl_module)
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        self._log_news(pl_module)
-
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._log_news(pl_module)
-
-    def _log_news(self, module: LightningModule) -> None:
-        if isinstance(module, DualOTModule) and module.latest and module.latest is not self._logged:
-            self._logged = module.latest
-            self.metric.reset()
-            self.metric.update(module.latest.totals)
-            module.report(**self.metric.compute())
+    Example:
+        >>> isinstance(DualObjective(), Callback)
+        True
+    """

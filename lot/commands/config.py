@@ -117,10 +117,13 @@ class FitCLI(LightningCLI):
         )
         parser.set_defaults({"trainer.devices": 1})
 
-    def _set_seed(self) -> None:
-        """Nothing here draws from the global generators."""
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Nothing here draws from the global generators, so Lightning is told not to seed them."""
+        super().parse_arguments(parser, args)
+        self.config.seed_everything = False
 
     def instantiate_classes(self) -> None:
+        del self.config.seed_everything
         with borrowed_global_state(stream(self.config.seed, "config")):
             self.config_init = self.parser.instantiate_classes(self.config)
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lot.results.transport import load
+from lot.io.archive import load
 
 
 def run(run: Path, trusted: bool, output: Path, inverse: bool) -> None:

@@ -9,6 +9,7 @@ import torch
 import yaml
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
+from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lot.callbacks.accuracy import KNNAccuracy
@@ -18,7 +19,6 @@ from lot.callbacks.checkpoints import (
     StageCheckpoint,
     read_checkpoint,
 )
-from lot.callbacks.dual_objective import DualObjective
 from lot.callbacks.map_error import MapError
 from lot.callbacks.progress import StageProgressBar
 from lot.callbacks.samples import GeneratedSamples
@@ -27,15 +27,15 @@ from lot.commands.config import FitCLI, split_flags
 from lot.commands.report import score, write_results
 from lot.commands.tracking import Tracker
 from lot.geometry.problem import require_positive
+from lot.io.archive import load
 from lot.io.atomic import write_text
 from lot.reductions.workers import sharing_work
-from lot.results.transport import load
 from lot.solvers.clock import Deadline
 from lot.training.pipeline import Pipeline
 from lot.training.quiet import quiet_lightning
 from lot.training.stage import Stage, require_safe_precision
 
-_DEFAULT_CALLBACKS = (DualObjective, KNNAccuracy, MapError, GeneratedSamples)
+_DEFAULT_CALLBACKS = (KNNAccuracy, MapError, GeneratedSamples)
 # A resumed run may move to other hardware, but must otherwise be the run that it was.
 _RESUME_FLAGS = ("trainer.devices", "trainer.num_nodes", "trainer.accelerator", "trainer.strategy",
                  "trainer.enable_progress_bar", "wandb.mode", "checkpoint_seconds")  # fmt: skip
@@ -97,7 +97,8 @@ class _Fit:
         self.loggers = _as_list(self.trainer_options.pop("logger", None))
 
     def _trainer(self, *callbacks: Callback) -> Trainer:
-        options: dict[str, Any] = {"max_epochs": -1, **self.trainer_options}
+        options: dict[str, Any] = {"limit_val_batches": 0, **self.trainer_options}
+        options["enable_autolog_hparams"] = False  # The config has them all.
         if options.get("accelerator") == "auto":
             # Lightning would also pick Apple's GPUs, which have no float64.
             options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
@@ -184,8 +185,10 @@ class _Fit:
         if checkpoint and progress["stop_reason"]:
             stage.restore_finished(self.options.data, checkpoint)
         else:
-            self.folder_logger.rewind(stage.name, progress.get("steps", -1))
+            self.folder_logger.follow(stage, progress.get("steps", -1))
             trainer = self._trainer(StageCheckpoint(path, self.options.checkpoint_seconds))
+            if stage.name == "dual" and trainer.progress_bar_callback and not checkpoint:
+                rank_zero_only(print)("dual: warm start", file=sys.stderr)
             trainer.fit(stage, datamodule=self.options.data, ckpt_path=path if checkpoint else None)
         return progress["seconds"]
 

@@ -14,6 +14,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities import rank_zero_only
 
 from lot.io.atomic import replacing, write_text
+from lot.training.stage import Stage
 
 CONFIG_FILE, SUMMARY_FILE, METRICS_FILE = "config.yaml", "summary.json", "metrics.csv"
 
@@ -74,15 +75,17 @@ class FolderLogger(Logger):
 
     @rank_zero_only
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        self.rows.append({"step": step, **metrics})
+        # Lightning's own count of steps is one behind, and slips further at each resume.
+        progress = self.stage.progress
+        row = {"step": progress.steps, **metrics, f"{self.stage.name}/seconds": progress.seconds}
+        self.rows.append({key: value for key, value in row.items() if key != "epoch"})
         if time.monotonic() - self._saved_at > 2:
             self.flush()
 
-    def rewind(self, stage: str, step: int) -> None:
-        """Forget what a killed run logged for `stage` after `step`, as it will be logged again."""
-        self.rows = [
-            row for row in self.rows if not row.get(f"{stage}/seconds") or int(row["step"]) <= step
-        ]
+    def follow(self, stage: Stage, step: int) -> None:
+        """Log `stage` from `step` on; what a killed run logged after that will come again."""
+        self.stage, key = stage, f"{stage.name}/seconds"
+        self.rows = [row for row in self.rows if not row.get(key) or int(row["step"]) <= step]
 
     @rank_zero_only
     def log_image(self, key: str, images: list[Image.Image], step: int | None = None) -> None:

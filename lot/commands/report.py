@@ -9,11 +9,12 @@ from lot.commands.folder import SUMMARY_FILE, as_json
 from lot.commands.tracking import Tracker
 from lot.datamodules.files import FileDataModule
 from lot.datamodules.pairs import PairDataModule
+from lot.io.archive import TRANSPORT_FILE
 from lot.io.atomic import write_text
 from lot.io.convert import transform_file
 from lot.io.formats.base import ReadOptions
 from lot.io.formats.images import PixelReader
-from lot.results.transport import TRANSPORT_FILE, Transport
+from lot.results.transport import Transport
 from lot.results.verdict import describe, summarize
 
 

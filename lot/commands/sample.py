@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from lot.callbacks.figures import generated_figure, image_grid, shows_images, to_image
+from lot.io.archive import load, require_not_the_transport
 from lot.io.atomic import replacing
 from lot.io.formats import writer_for
 from lot.io.formats.base import Reader, ReadOptions, Rows
 from lot.io.formats.images import IMAGE_SUFFIXES, MAX_IMAGE_PIXELS
-from lot.results.transport import load, require_not_the_transport
 
 
 class _Generated(Reader):

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
+from lot.io.archive import load, require_not_the_transport
 from lot.io.convert import transform_file
 from lot.io.formats.base import ReadOptions
 from lot.reductions.workers import sharing_work
-from lot.results.transport import load, require_not_the_transport
 
 
 def run(

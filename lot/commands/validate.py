@@ -11,7 +11,7 @@ from lot.callbacks.map_error import MapError
 from lot.commands.folder import CONFIG_FILE, as_json
 from lot.commands.report import score
 from lot.datamodules.pairs import PairDataModule
-from lot.results.transport import load
+from lot.io.archive import load
 from lot.results.verdict import describe, summarize
 
 

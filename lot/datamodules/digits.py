@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 from torchvision import datasets
 
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.distributions import Gaussian
 from lot.geometry.measures import Measure, PointCloud
+from lot.networks.lenet import resized
 from lot.results.layout import Layout
 
 DigitSet = Literal["mnist", "usps", "svhn"]
@@ -74,12 +74,6 @@ def read_paper_digits(
 ) -> tuple[Tensor, np.ndarray]:
     images, labels = zip(*(read_digits(name, split, root) for split in _SPLITS[name]), strict=True)
     return torch.cat(images)[:limit], np.concatenate(labels)[:limit]
-
-
-def resized(images: Tensor, size: int, antialias: bool = True) -> Tensor:
-    if images.shape[-1] == size:
-        return images
-    return functional.interpolate(images, size, mode="bilinear", antialias=antialias).clamp_(0, 1)
 
 
 class DigitsDataModule(PairDataModule):

@@ -7,6 +7,7 @@ from typing import Any
 
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from lot.geometry.arrays import ArrayKind
 from lot.geometry.measures import Measure, PointCloud
@@ -14,7 +15,8 @@ from lot.geometry.sampler import Epoch, PairBatch, PairSampler
 from lot.geometry.streams import read_measure
 from lot.results.layout import Layout
 
-STEPS_PER_EPOCH = 1000
+STEPS_PER_EPOCH = 1000  # Batches never run out, so an epoch only sets the pace of callbacks.
+_EVALUATED_POINTS = 4096  # A side, in the one batch that validation and testing look at.
 
 
 class PairDataModule(LightningDataModule):
@@ -24,6 +26,11 @@ class PairDataModule(LightningDataModule):
         source: A measure, an array, a torch distribution or Dataset, or a sampling function.
         target: Likewise.
         batch_size: Points drawn from each side in a step, on each rank, unless a stage has its own.
+
+    Example:
+        >>> x, y = next(iter(PairDataModule(range(99), range(50), 8).train_dataloader()))
+        >>> x.points.shape, y.weights.shape
+        (torch.Size([8, 1]), torch.Size([8]))
     """
 
     #: The Monge map, where it is known. Only scoring callbacks look at it.
@@ -51,7 +58,7 @@ class PairDataModule(LightningDataModule):
         source, target = self.load()
         return read_measure(source, "the source"), read_measure(target, "the target")
 
-    @property
+    @cached_property
     def kind(self) -> ArrayKind:
         """Results come back as the first point cloud went in."""
         clouds = [side for side in self.measures if isinstance(side, PointCloud)]
@@ -78,13 +85,24 @@ class PairDataModule(LightningDataModule):
         rank = self.trainer.global_rank if self.trainer else 0
         if hasattr(stage, "batch_source"):
             return Epoch(stage.batch_source(), STEPS_PER_EPOCH)  # type: ignore[union-attr, operator]
-        sampler = PairSampler(
-            *self.measures, (self.batch_size, self.batch_size), self.seed, rank=rank
-        )
+        sampler = PairSampler(*self.measures, (self.batch_size,) * 2, self.seed, rank=rank)
         steps = itertools.count()
         return Epoch(lambda: sampler(next(steps)), STEPS_PER_EPOCH)
 
-    def transfer_batch_to_device(self, batch: PairBatch, device: Any, dataloader_idx: int) -> Any:
-        if batch.source.points.device == device:
+    def val_dataloader(self, split: str = "val") -> Epoch:
+        sampler = PairSampler(*self.measures, (_EVALUATED_POINTS,) * 2, self.seed, split)
+        return Epoch(lambda: sampler(0), 1)
+
+    def test_dataloader(self) -> Epoch:
+        return self.val_dataloader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        """The source's points in order, or the target's for an inverse map."""
+        stage = self.trainer and self.trainer.lightning_module
+        cloud = self.measures[getattr(stage, "direction", None) == "inverse"].reference
+        return DataLoader(cloud.points.reshape(-1, *cloud.shape), self.batch_size)  # type: ignore[arg-type]
+
+    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
+        if isinstance(batch, PairBatch) and batch.source.points.device == device:
             return batch
         return super().transfer_batch_to_device(batch, device, dataloader_idx)

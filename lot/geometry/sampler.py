@@ -1,10 +1,13 @@
 """Batches of mu x nu."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.randomness import stream
+
+BATCH_SIZE = 1024  # A step's pairs then fill one tile.
 
 
 class PairBatch(NamedTuple):
@@ -14,6 +17,7 @@ class PairBatch(NamedTuple):
     target: Batch | None
 
 
+@dataclass
 class PairSampler:
     """Yields batches that depend on (seed, stage, rank, step, side) alone.
 
@@ -21,37 +25,33 @@ class PairSampler:
     larger than a batch comes whole, with its weights.
     """
 
-    def __init__(
-        self,
-        source: Measure,
-        target: Measure | None,
-        sizes: tuple[int, int],
-        seed: int = 0,
-        stage: str = "",
-        rank: int = 0,
-        ranks: int = 1,
-    ) -> None:
-        self.source, self.target, self.sizes = source, target, sizes
-        self._keys, self._place = (seed, stage, rank), (rank, ranks)
+    source: Measure
+    target: Measure | None
+    sizes: tuple[int, int]
+    seed: int = 0
+    stage: str = ""
+    rank: int = 0
+    ranks: int = 1
 
     def __call__(self, step: int) -> PairBatch:
         source = self._draw(self.source, self.sizes[0], step, "source")
-        target = (
-            None if self.target is None else self._draw(self.target, self.sizes[1], step, "target")
-        )
-        return PairBatch(source, target)
+        if self.target is None:
+            return PairBatch(source, None)
+        return PairBatch(source, self._draw(self.target, self.sizes[1], step, "target"))
 
     def _draw(self, measure: Measure, size: int, step: int, side: str) -> Batch:
         if isinstance(measure, PointCloud) and len(measure) <= size:
             return measure.whole()
-        return measure.draw_for_rank(size, stream(*self._keys, step, side), *self._place)
+        generator = stream(self.seed, self.stage, self.rank, step, side)
+        return measure.draw_for_rank(size, generator, self.rank, self.ranks)
 
 
+@dataclass
 class Epoch:
     """What Lightning iterates over: `length` calls of `next_batch`."""
 
-    def __init__(self, next_batch: Callable[[], PairBatch], length: int) -> None:
-        self.next_batch, self.length = next_batch, length
+    next_batch: Callable[[], PairBatch]
+    length: int
 
     def __len__(self) -> int:
         return self.length

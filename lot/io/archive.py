@@ -6,9 +6,11 @@ of the user's own is stored as inert bytes, and unpickled only if the user trust
 
 import io
 import math
+import os
 import pickle
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
@@ -23,6 +25,7 @@ from lot.geometry.labels import LabelledCost, labelled_cost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.problem import Problem
 from lot.geometry.regularizers import REGULARIZERS, Regularizer
+from lot.io.atomic import read_tensors
 from lot.networks.architectures import MLP, Architecture, ConvNet, Network
 from lot.networks.maps import NetworkMap
 from lot.networks.potentials import (
@@ -33,12 +36,25 @@ from lot.networks.potentials import (
     VectorPotential,
 )
 from lot.reductions.kernel import Kernel, Marginal, Side
+from lot.results.layout import Layout
 from lot.results.plan import Plan
+from lot.results.transport import Transport
 from lot.solvers.convergence import Totals
 
 Record = dict[str, Any]
 
+FORMAT_VERSION = 1
+TRANSPORT_FILE = "transport.pt"
 _ARCHITECTURES: dict[str, type[Architecture]] = {"mlp": MLP, "conv": ConvNet}
+
+
+class NotBuiltIn(Exception):
+    """A part is the user's own, where only built-in ones may be stored."""
+
+
+def as_network(given: Any) -> Any:
+    """An argument that names a network, which may have come back from a checkpoint."""
+    return _ARCHITECTURES[given["kind"]](**given["arguments"]) if type(given) is dict else given
 
 
 def _name_in(table: dict[str, Any], part: object) -> str | None:
@@ -91,12 +107,20 @@ class _Withheld(nn.Module, Cost, Regularizer):
     forward = paired = density_ = slope_ = penalty_ = refuse
 
 
+@dataclass
 class Writer:
-    def part(self, table: dict[str, Any], part: object) -> Record:
-        if isinstance(part, _Withheld):
-            return part.record
-        name = _name_in(table, part)
-        return {"kind": name} if name else _foreign(part)
+    own_parts: bool = True
+
+    def part(self, table: dict[str, Any], part: Any) -> Record:
+        if name := _name_in(table, part):
+            sized = isinstance(part, Architecture)
+            return {"kind": name, "arguments": part.arguments()} if sized else {"kind": name}
+        if not self.own_parts:
+            raise NotBuiltIn
+        return part.record if isinstance(part, _Withheld) else _foreign(part)
+
+    def argument(self, part: object) -> str | Record:
+        return _name_in(COSTS | REGULARIZERS, part) or self.part(_ARCHITECTURES, part)
 
     def cost(self, cost: Cost) -> Record:
         if isinstance(cost, ProjectedCost):
@@ -106,24 +130,15 @@ class Writer:
     def network(self, network: nn.Module) -> Record:
         if isinstance(network, Network) and network.recipe:
             architecture, shape, scalar = network.recipe
-            if name := _name_in(_ARCHITECTURES, architecture):
+            if _name_in(_ARCHITECTURES, architecture):
                 state = {key: _stored(value) for key, value in network.state_dict().items()}
-                arguments = architecture.arguments()
-                return {
-                    "kind": name,
-                    "arguments": arguments,
-                    "shape": shape,
-                    "scalar": scalar,
-                    "state": state,
-                }
+                record = self.part(_ARCHITECTURES, architecture)
+                return {**record, "shape": shape, "scalar": scalar, "state": state}
         return self.part({}, network)
 
     def wrapper(self, module: NetworkPotential | NetworkMap) -> Record:
-        buffers = {
-            name: _stored(value)
-            for name, value in module.named_buffers()
-            if not name.startswith("network.")
-        }
+        own = module.named_buffers()
+        buffers = {name: _stored(value) for name, value in own if not name.startswith("network.")}
         return {"network": self.network(module.network), "shape": module.shape, "buffers": buffers}
 
     def map(self, module: NetworkMap) -> Record:
@@ -157,10 +172,7 @@ class Writer:
         problem, kernel = plan.problem, plan.problem.kernel
         return {
             "measures": [self.measure(measure) for measure in problem.measures],
-            "potentials": [
-                self.potential(plan.source_potential),
-                self.potential(plan.target_potential),
-            ],
+            "potentials": [*map(self.potential, (plan.source_potential, plan.target_potential))],
             "cost": self.cost(kernel.cost),
             "regularizer": self.part(REGULARIZERS, kernel.regularizer),
             "epsilon": kernel.epsilon,
@@ -183,9 +195,9 @@ def _labels(labels: np.ndarray) -> Record:
     return {"classes": classes.tolist(), "codes": torch.from_numpy(codes.astype(np.int32))}
 
 
+@dataclass
 class Reader:
-    def __init__(self, trusted: bool) -> None:
-        self.trusted = trusted
+    trusted: bool
 
     def part(self, table: dict[str, Any], record: Record) -> Any:
         if record["kind"] != "foreign":
@@ -208,10 +220,9 @@ class Reader:
     def network(self, record: Record) -> nn.Module:
         if record["kind"] == "foreign":
             return self.part({}, record)
-        architecture = _ARCHITECTURES[record["kind"]](**record["arguments"])
         # On the meta device, so that loading draws no random numbers.
         with torch.device("meta"):
-            network = architecture.build(record["shape"], record["scalar"])
+            network = as_network(record).build(record["shape"], record["scalar"])
         network.load_state_dict(record["state"], assign=True)
         return network
 
@@ -229,52 +240,90 @@ class Reader:
             return AnchoredPotential(kernel, Side(*record["anchors"]))
         if record["kind"] == "vector":
             return VectorPotential(record["values"])
-        return (
-            self._restored(NetworkPotential, record)
-            if record["kind"] == "network"
-            else ClosedForm()
-        )
+        if record["kind"] == "network":
+            return self._restored(NetworkPotential, record)
+        return ClosedForm()
 
     def measure(self, record: Record) -> Measure:
         if record["kind"] == "gaussian":
             return Gaussian(record["mean"], record["covariance"])
         if record["kind"] == "mixture":
             return Mixture([self.measure(part) for part in record["components"]], record["weights"])
-        labels = (
-            record["labels"]
-            and np.array(record["labels"]["classes"])[record["labels"]["codes"].numpy()]
-        )
+        if labels := record["labels"]:
+            labels = np.array(labels["classes"])[labels["codes"].numpy()]
         cloud = PointCloud(record["points"], record["weights"], labels)
         return cloud if record["kind"] == "cloud" else Recorded(cloud)
 
     def plan(self, record: Record) -> Plan:
-        cost = self.cost(record["cost"])
-        kernel = Kernel(
-            labelled_cost(cost, math.prod(record["sample_shape"]))
-            if record["label_columns"]
-            else cost,
-            self.part(REGULARIZERS, record["regularizer"]),
-            record["epsilon"],
-            record["blur"],
-            record["dtype"],
-            *map(Marginal, record["penalties"]),
-        )
+        cost, shape = self.cost(record["cost"]), record["sample_shape"]
+        if record["label_columns"]:
+            cost = labelled_cost(cost, math.prod(shape))
+        regularizer = self.part(REGULARIZERS, record["regularizer"])
+        numbers = (record["epsilon"], record["blur"], record["dtype"])
+        kernel = Kernel(cost, regularizer, *numbers, *map(Marginal, record["penalties"]))
         source, target = map(self.measure, record["measures"])
+        problem = Problem(source, target, kernel, record["spread"], record["label_columns"], shape)
         u, v = map(self.potential, record["potentials"], (kernel, kernel.transposed()))
-        return Plan(
-            Problem(
-                source,
-                target,
-                kernel,
-                record["spread"],
-                record["label_columns"],
-                record["sample_shape"],
-            ),
-            u,
-            v,
-            record["tol"],
-            record["seed"],
-            Totals(**record["totals"]),
-            record["stop_reason"],
-            ArrayKind(**record["array_kind"]),
+        figures = (record["tol"], record["seed"], Totals(**record["totals"]), record["stop_reason"])
+        return Plan(problem, u, v, *figures, ArrayKind(**record["array_kind"]))
+
+
+def packed(transport: Transport, own_parts: bool = True) -> Record:
+    writer, maps = Writer(own_parts), (transport.forward_map, transport.inverse_map)
+    return {
+        "format": "lot.transport",
+        "format_version": FORMAT_VERSION,
+        "plan": writer.plan(transport.plan),
+        "maps": [None if network is None else writer.map(network) for network in maps],
+        "layouts": [asdict(layout) for layout in transport.layouts],
+        "refined": transport.refined,
+        "held_out": transport.held_out,
+    }
+
+
+def unpacked(contents: Record, trusted: bool = False) -> Transport:
+    reader = Reader(trusted)
+    forward, inverse = (record and reader.map(record) for record in contents["maps"])
+    source, target = (Layout(**layout) for layout in contents["layouts"])
+    plan, flags = reader.plan(contents["plan"]), (contents["refined"], contents["held_out"])
+    return Transport(plan, forward, inverse, (source, target), *flags)
+
+
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
+    """Open a saved transport or a run folder.
+
+    Args:
+        path: A file from `Transport.save`, or a run folder.
+        trusted: Also load costs, regularizers and networks of your own classes. That unpickles
+            them, which can run any code, so use it only on files that you trust.
+
+    Example:
+        >>> import lot, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lot.fit([0, 1], [2, 3], max_steps=0).save(f"{folder}/transport.pt")
+        ...     lot.load(folder)([0.5]).round(1)
+        array([2.5])
+    """
+    file = Path(path)
+    if file.is_dir():
+        file = file / TRANSPORT_FILE
+        if not file.exists():
+            raise FileNotFoundError(
+                f"{path} has no {TRANSPORT_FILE}; if it is an unfinished run, "
+                f"finish it with: lot fit --resume {path}"
+            )
+    contents = read_tensors(file, "a saved transport")
+    if not isinstance(contents, dict) or contents.get("format") != "lot.transport":
+        raise ValueError(f"{file} is not a saved transport")
+    if contents["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{file} has format version {contents['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}; upgrade lot"
         )
+    return unpacked(contents, trusted)
+
+
+def require_not_the_transport(path: Path, output: Path) -> None:
+    file = path / TRANSPORT_FILE if path.is_dir() else path
+    if output.exists() and file.exists() and output.samefile(file):
+        raise ValueError(f"the output {output} is the saved transport; choose another name")

@@ -155,6 +155,14 @@ def default_architecture(dim: int) -> MLP:
     return MLP((width,) * 3)
 
 
+def network_from(
+    given: Architecture | nn.Module | None, shape: tuple[int, ...], scalar: bool
+) -> nn.Module:
+    if isinstance(given, nn.Module):
+        return given
+    return (given or default_architecture(math.prod(shape))).build(shape, scalar)
+
+
 def input_radius(variance: float, dim: int) -> float:
     """What a built-in network's centred inputs are divided by.
 

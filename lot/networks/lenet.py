@@ -2,16 +2,20 @@
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
-from lot.datamodules.digits import resized
 from lot.geometry.randomness import borrowed_global_state, stream
-from lot.training.quiet import quiet_lightning, single_process_trainer
 
-FEATURES = 100
+FEATURES = 100  # The paper's.
+_BATCH_SIZE, _PEAK_RATE = 64, 2e-3  # These reach 98% on MNIST in one epoch.
+
+
+def resized(images: Tensor, size: int, antialias: bool = True) -> Tensor:
+    if images.shape[-1] == size:
+        return images
+    return functional.interpolate(images, size, mode="bilinear", antialias=antialias).clamp_(0, 1)
 
 
 def as_lenet_input(images: Tensor) -> Tensor:
@@ -20,7 +24,7 @@ def as_lenet_input(images: Tensor) -> Tensor:
     return images.expand(-1, 3, -1, -1)
 
 
-class LeNet(LightningModule):
+class LeNet(nn.Module):
     """Takes images in [0, 1], of any of the digit sets."""
 
     def __init__(self) -> None:
@@ -32,18 +36,6 @@ class LeNet(LightningModule):
         )
         self.head = nn.Linear(FEATURES, 10)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        images, labels = batch
-        return functional.cross_entropy(self.head(self.body(as_lenet_input(images))), labels)
-
-    def configure_optimizers(self) -> dict:  # type: ignore[override]
-        optimizer, steps = (
-            torch.optim.Adam(self.parameters(), 2e-3),
-            int(self.trainer.estimated_stepping_batches),
-        )
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
     @torch.no_grad()
     def features(self, images: Tensor) -> Tensor:
         return torch.cat([self.body(as_lenet_input(part)) for part in images.split(512)])
@@ -52,9 +44,15 @@ class LeNet(LightningModule):
 def train_lenet(images: Tensor, labels: np.ndarray, epochs: int, seed: int = 0) -> LeNet:
     data = TensorDataset(images, torch.as_tensor(labels).long())
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    with borrowed_global_state(stream(seed, "lenet")), quiet_lightning():
-        network, batches = LeNet(), BatchSampler(RandomSampler(data), 64, drop_last=False)
-        single_process_trainer(device, epochs).fit(
-            network, DataLoader(data, batch_size=None, sampler=batches)
-        )
-    return network.requires_grad_(False)
+    with borrowed_global_state(stream(seed, "lenet")), torch.enable_grad():
+        network, rows = LeNet().to(device), BatchSampler(RandomSampler(data), _BATCH_SIZE, False)
+        optimizer = torch.optim.Adam(network.parameters(), _PEAK_RATE)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(rows))
+        for _ in range(epochs):
+            for batch, classes in DataLoader(data, batch_size=None, sampler=rows):
+                scores = network.head(network.body(as_lenet_input(batch.to(device))))
+                optimizer.zero_grad()
+                functional.cross_entropy(scores, classes.to(device)).backward()
+                optimizer.step()
+                schedule.step()
+    return network.cpu().requires_grad_(False)

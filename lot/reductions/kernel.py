@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost
+from lot.geometry.measures import Batch
 from lot.geometry.regularizers import Regularizer
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import Pairs
@@ -16,7 +17,10 @@ from lot.reductions.workers import summed
 
 # Outside this range a row sum has met the regularizer's floor or ceiling and says nothing.
 TRUSTED_SUMS = (2.0**-60, 2.0**60)
-_MOST_NEWTON_STEPS = 60
+_MOST_NEWTON_STEPS = 60  # Each at least halves a row's excess, so this spans float64.
+_NEWTON_NEAR = 0.7  # Within this of its mass, a row's sum grows about as a square.
+_GUESS_ERROR = 0.1  # A guess of u that misses a row's mass by more gives a biased mean.
+_TOUCH_BLURS = 4  # A sparse row starts this far above zero, so that Newton's method has a slope.
 
 
 class Side(NamedTuple):
@@ -25,6 +29,10 @@ class Side(NamedTuple):
     points: Tensor
     weights: Tensor
     potential: Tensor
+
+    @classmethod
+    def of(cls, batch: Batch, potential: Tensor) -> "Side":
+        return cls(batch.points, batch.weights, potential.detach())
 
     def rows(self, index: Tensor | slice) -> "Side":
         return Side(self.points[index], self.weights[index], self.potential[index])
@@ -78,23 +86,13 @@ class Kernel:
         return not (self.row_marginal.relaxed or self.column_marginal.relaxed)
 
     def transposed(self) -> "Kernel":
-        return replace(
-            self,
-            cost=self.cost.reversed(),
-            row_marginal=self.column_marginal,
-            column_marginal=self.row_marginal,
-        )
+        rows, columns = self.column_marginal, self.row_marginal
+        return replace(self, cost=self.cost.reversed(), row_marginal=rows, column_marginal=columns)
 
     def widened(self, factor: float) -> "Kernel":
         """The same rule at `factor` times epsilon."""
         growth = factor if self.regularizer.multiplicative else math.sqrt(factor)
         return replace(self, epsilon=self.epsilon * factor, blur=self.blur * growth)
-
-    def seconds(self, pairs: float, like: Tensor) -> float:
-        """A rough, cautious time for a pass over `pairs` of points such as `like`, for planning."""
-        slowdown = (self.dtype.itemsize / 4) * (1 if self.regularizer.multiplicative else 2)
-        workers = 100 if like.is_cuda else min(torch.get_num_threads(), 8) ** 0.6
-        return pairs * (2e-9 + 4e-11 * like.shape[1]) * slowdown / workers
 
     def pairs(self, x: Tensor, u: Tensor, partners: Side) -> Pairs:
         return Pairs(self.cost, x, partners.points, u, partners.potential, self.dtype)
@@ -108,14 +106,26 @@ class Kernel:
 
     @torch.no_grad()
     @full_precision()
-    def marginals(self, source: Side, target: Side) -> tuple[Tensor, Tensor]:
-        """E_nu H for each x, (n,), and E_mu H for each y, (m,), in one pass."""
+    def dual(self, source: Side, target: Side) -> tuple[Tensor, Tensor, Tensor]:
+        """E[u + v + F], E_nu H for each x, (n,), and E_mu H for each y, (m,), in one pass."""
         a, b = (side.weights.to(self.dtype).contiguous() for side in (source, target))
-        row_sums, column_sums = (torch.zeros_like(side.potential) for side in (source, target))
+        row_sums, penalties = source.potential.new_zeros(2, len(a))
+        column_sums = torch.zeros_like(target.potential)
+        linear, penalty_ = self.regularizer.multiplicative, self.regularizer.penalty_
         for rows, columns, density in self.densities(source.points, source.potential, target):
             row_sums[rows] += density @ b[columns]
             column_sums[columns] += a[rows] @ density
-        return summed(row_sums), summed(column_sums)
+            if not linear:
+                penalties[rows] += penalty_(density) @ b[columns]
+        row_sums, column_sums = summed(row_sums), summed(column_sums)
+        # An exponential H has an F in proportion, which needs no second look at the tiles.
+        penalties = penalty_(row_sums.clone()) if linear else summed(penalties)
+        row_terms = self.row_marginal.reward(source.potential).add(penalties, alpha=self.epsilon)
+        objective = (target.weights * self.column_marginal.reward(target.potential)).sum()
+        return objective + (source.weights * row_terms).sum(), row_sums, column_sums
+
+    def marginals(self, source: Side, target: Side) -> tuple[Tensor, Tensor]:
+        return self.dual(source, target)[1:]
 
     @torch.no_grad()
     @full_precision()
@@ -180,7 +190,7 @@ class Kernel:
             means, redo = x.new_empty(len(x), values.shape[1], dtype=torch.float64), slice(None)
         else:
             sums, means = self.expectation(x, guess, partners, values)
-            redo = ((sums < 0.9) | (sums > 1.1)).nonzero()[:, 0]  # type: ignore[assignment]
+            redo = ((sums - 1).abs() > _GUESS_ERROR).nonzero()[:, 0]  # type: ignore[assignment]
         if len(rows := x[redo]):
             u = self._conditional(rows, partners, None if guess is None else guess[redo])
             means[redo] = self.expectation(rows, u, partners, values)[1]
@@ -248,7 +258,7 @@ class Kernel:
         """A u at which each row's best partner, and few others, has mass."""
         u = self._level(x, partners)
         u = u - self._weighted_pairs(x, u, partners).largest(self.scale)
-        return u if self.regularizer.multiplicative else u + 4 * self.blur
+        return u if self.regularizer.multiplicative else u + _TOUCH_BLURS * self.blur
 
     def _balance_exactly(self, x: Tensor, partners: Side, guess: Tensor) -> tuple[Tensor, Tensor]:
         sums = self.row_sums(x, guess, partners)
@@ -271,7 +281,7 @@ class Kernel:
             slopes = slopes + wanted * (self.epsilon / self.row_marginal.penalty)
             # A row sum grows faster than linearly, so near the answer step along its square root.
             ratio = sums / wanted.clamp_min(1e-300)
-            near = (ratio - 1).abs() < 0.7
+            near = (ratio - 1).abs() < _NEWTON_NEAR
             shortfall = torch.where(near, 2 * sums * (ratio.rsqrt() - 1), wanted - sums)
             moved = current + self.epsilon * shortfall / slopes.clamp_min(1e-300)
             # A step squares the error, so one from within the root of `accuracy` is the last.

@@ -2,9 +2,11 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextvars import ContextVar
+from dataclasses import dataclass
 from itertools import groupby, product
 from operator import itemgetter
 
@@ -16,8 +18,19 @@ from lot.reductions.hardware import LARGEST_CPU_TILE_SIDE, tile_side
 from lot.reductions.precision import full_precision
 from lot.reductions.workers import own_rows, summed
 
-_BLOCK_POINTS = 1 << 14
+_BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bounds their copies.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
+_last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)
+
+
+@contextmanager
+def abandoned_at(moment: float) -> Iterator[None]:
+    """Inside, the tiles stop coming once `time.monotonic()` is past `moment`."""
+    token = _last_moment.set(moment)
+    try:
+        yield
+    finally:
+        _last_moment.reset(token)
 
 
 @dataclass(frozen=True)
@@ -34,12 +47,6 @@ class Pairs:
     u: Tensor
     v: Tensor
     dtype: torch.dtype = torch.float32
-
-    def rows(self, index: Tensor | slice) -> "Pairs":
-        return replace(self, x=self.x[index], u=self.u[index])
-
-    def transposed(self) -> "Pairs":
-        return Pairs(self.cost.reversed(), self.y, self.x, self.v, self.u, self.dtype)
 
     def tiles(
         self, scale: float, whole_rows: bool = False, keep: bool = False
@@ -68,6 +75,8 @@ class Pairs:
                 y, v = self.y[column_block], self.v[column_block]
                 write = self.cost.slack_writer(x, y, u, v, scale, self.dtype)
                 for rows, columns in product(_spans(0, len(x), height), _spans(0, len(y), width)):
+                    if time.monotonic() > _last_moment.get():
+                        return
                     shape = (rows.stop - rows.start, columns.stop - columns.start)
                     tile = buffer.new_empty(shape) if keep else reused(*shape)
                     write(rows, columns, tile)

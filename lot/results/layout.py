@@ -1,6 +1,9 @@
-"""What a transport remembers about its files, to read and write new ones in the same way."""
+"""What a transport remembers of its inputs, to match the columns and units of new ones."""
 
+import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
@@ -34,3 +37,41 @@ class Layout:
         if self.centre is None or self.scale is None:
             return points
         return points * self.scale.to(points.device) + self.centre.to(points.device)
+
+
+def normal_form(name: object) -> str:
+    """Names match whatever their case, padding or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+
+
+def positions_in(names: Sequence[object], wanted: Sequence[str], owner: object) -> list[int]:
+    """Where each `wanted` name is; an exact match settles names that differ only in case."""
+    places: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        places.setdefault(normal_form(name), []).append(position)
+    if missing := [name for name in wanted if normal_form(name) not in places]:
+        raise ValueError(
+            f"{owner} has no column {listed(missing)}; its columns are {listed(names)}"
+        )
+    positions = []
+    for name in wanted:
+        found = places[normal_form(name)]
+        found = [position for position in found if str(names[position]) == name] or found
+        if len(found) > 1:
+            raise ValueError(f"{owner} has {len(found)} columns named {name!r}; rename them")
+        positions.append(found[0])
+    return positions
+
+
+def listed(names: Sequence[object]) -> str:
+    shown = ", ".join(repr(str(name)) for name in names[:12])
+    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def match_frames(source: Any, target: Any) -> tuple[Any, tuple[Layout, Layout]]:
+    """If both are DataFrames, put the target's columns in the source's order; note the names."""
+    first, second = (tuple(map(str, getattr(side, "columns", ()))) for side in (source, target))
+    if first and len(first) == len(second):
+        order = positions_in(second, first, "the target")
+        target, second = target.iloc[:, order], tuple(second[place] for place in order)
+    return target, (Layout(first or None), Layout(second or None))

@@ -1,32 +1,40 @@
 """A solved problem, and the questions that it answers."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
-from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.problem import Problem
-from lot.geometry.randomness import derive_seed, stream
-from lot.networks.architectures import frozen_copy
-from lot.networks.potentials import Potential, VectorPotential
+from lot.geometry.randomness import stream
+from lot.networks.potentials import Potential
 from lot.reductions.kernel import Side
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_neighbours
-from lot.solvers.convergence import Diagnostics, Totals, survey
+from lot.solvers.convergence import Totals
+from lot.solvers.solution import Solution
 
-MAX_DENSE_ENTRIES = 100_000_000
-_MOST_DRAWN_PARTNERS = 1 << 15
+MAX_DENSE_ENTRIES = 100_000_000  # 800 MB in float64.
+_MOST_DRAWN_PARTNERS = 1 << 15  # Each pair takes a pass over this many draws of a continuous side.
 
 
-class Plan:
+class Plan(Solution):
     """The regularized plan pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy), held as its potentials.
 
     Attributes:
         stop_reason: Why training ended: "tolerance", "max_steps", "max_seconds", "diverged", or
             "stopped" when something else ended it.
+
+    Example:
+        >>> import lot
+        >>> plan = lot.solve([0, 1], [2, 3], epsilon=0.05)
+        >>> plan.dense().round(2).tolist(), plan.barycentric([0, 1]).round(2).tolist()
+        ([[0.5, 0.0], [0.0, 0.5]], [2.0, 3.0])
+        >>> x, y = plan.sample(3)
+        >>> (y - x).tolist(), (plan.u(x) + plan.v(y)).round(1).tolist()
+        ([2.0, 2.0, 2.0], [4.0, 4.0, 4.0])
     """
 
     def __init__(
@@ -40,12 +48,16 @@ class Plan:
         stop_reason: str = "stopped",
         kind: ArrayKind | None = None,
     ) -> None:
-        self.problem, self.tol, self.seed, self.stop_reason = problem, tol, seed, stop_reason
-        self.source_potential, self.target_potential = source_potential, target_potential
-        self.kind = kind or ArrayKind()
-        # A number is the exact marginal error; the other figures then wait until they are needed.
-        self._totals = totals
+        super().__init__(problem, source_potential, target_potential, tol, seed, totals)
+        self.stop_reason, self.kind = stop_reason, kind or ArrayKind()
         self._draws = stream(seed, "plan")
+
+    @classmethod
+    def of(cls, solution: Solution, kind: ArrayKind) -> "Plan":
+        """A solver's result, answering in arrays of `kind`."""
+        plan = cls.__new__(cls)
+        vars(plan).update(vars(solution), kind=kind, _draws=stream(solution.seed, "plan"))
+        return plan
 
     def __repr__(self) -> str:
         return (
@@ -58,32 +70,6 @@ class Plan:
         return self.problem.kernel.epsilon
 
     @property
-    def totals(self) -> Totals:
-        if not isinstance(known := self._totals, Totals):
-            found = survey(
-                self.problem.kernel, *self.sides, self.seed, math.inf if known is None else 0
-            )
-            if known is not None:
-                found = found._replace(imbalance=known * found.wanted_mass, imbalance_variance=0.0)
-            self._totals = known = found
-        return known
-
-    @property
-    def certified(self) -> bool:
-        """Whether the marginal error is within `tol` by more than a sample's luck."""
-        if isinstance(self._totals, float):
-            return self._totals <= self.tol
-        return self.tol > 0 and self.diagnostics.within(self.tol)
-
-    def resurvey(self, *keys: int | str, tol: float = math.inf) -> None:
-        """Estimate the figures on rows chosen by `keys`; roughly, if far above `tol`."""
-        self._totals = survey(self.problem.kernel, *self.sides, derive_seed(self.seed, *keys), tol)
-
-    @property
-    def diagnostics(self) -> Diagnostics:
-        return Diagnostics.of(self.totals)
-
-    @property
     def transport_cost(self) -> float:
         """E_pi[c] per unit of mass, without the regularizer."""
         return self.diagnostics.transport_cost
@@ -91,11 +77,6 @@ class Plan:
     @property
     def dual_objective(self) -> float:
         return self.diagnostics.dual_objective
-
-    @property
-    def marginal_error(self) -> float:
-        """(E_mu |E_nu H - 1| + E_nu |E_mu H - 1|) / 2."""
-        return self._totals if isinstance(self._totals, float) else self.diagnostics.marginal_error
 
     @property
     def mass(self) -> float:
@@ -109,69 +90,14 @@ class Plan:
         finite = math.isfinite(self.dual_objective + self.transport_cost)
         return finite and self.marginal_error <= self.tol
 
-    @cached_property
-    def sides(self) -> tuple[Side, Side]:
-        """Both reference clouds with their potentials."""
-        kernel = self.problem.kernel
-        source, target = (measure.reference for measure in self.problem.measures)
-        u, v = self.source_potential.on(source), self.target_potential.on(target)
-        if u is None:
-            assert v is not None
-            u, _ = kernel.balance(source.points, Side(target.points, target.weights, v))
-        rows = Side(source.points, source.weights, u)
-        if v is None:
-            v, _ = kernel.transposed().balance(target.points, rows)
-        return rows, Side(target.points, target.weights, v)
-
-    def price_massless_points(self) -> None:
-        """Give points of weight zero, which training never sees, their closed-form potential."""
-        for plan in (self, self.reversed()):
-            cloud = plan.problem.source
-            if isinstance(plan.source_potential, VectorPotential) and not cloud.reference.uniform:
-                source, target = plan.sides
-                rows = (source.weights == 0).nonzero()[:, 0]
-                if len(rows):
-                    source.potential[rows] = plan.problem.kernel.balance(
-                        source.points[rows], target
-                    )[0]
-
-    def reversed(self) -> "Plan":
-        """The same plan, from the target to the source."""
-        swapped = (self.problem.reversed(), self.target_potential, self.source_potential)
-        plan = Plan(*swapped, self.tol, self.seed, self._totals, self.stop_reason, self.kind)
-        if "sides" in self.__dict__:
-            plan.sides = (self.sides[1], self.sides[0])
-        return plan
-
-    def to(self, device: torch.device) -> "Plan":
-        """The same plan, computing on `device`."""
-        if all(measure.device == device for measure in self.problem.measures):
-            return self
-        u, v = (
-            frozen_copy(side).to(device) for side in (self.source_potential, self.target_potential)
-        )
-        return Plan(
-            self.problem.to(device),
-            u,
-            v,
-            self.tol,
-            self.seed,
-            self._totals,
-            self.stop_reason,
-            self.kind,
-        )
-
     def require_same_data(self, measures: tuple[Measure, Measure]) -> None:
         """A vector potential means nothing on other points."""
-        for name, own, given in zip(
-            ("source", "target"), self.problem.measures, measures, strict=True
-        ):
+        for side, name in enumerate(("source", "target")):
+            own, given = self.problem.measures[side], measures[side]
             same = given.dim == self.problem.dim
             if same and own is not given and isinstance(own, PointCloud):
                 points = own.points[:, : given.dim].cpu()
-                same = isinstance(given, PointCloud) and torch.equal(
-                    points, given.points.to(points)
-                )
+                same = isinstance(given, PointCloud) and points.equal(given.points.to(points))
             if not same:
                 raise ValueError(f"the plan was solved for another {name} than the one given")
 
@@ -207,7 +133,7 @@ class Plan:
     @torch.no_grad()
     @full_precision()
     def sample(self, n: int, *, seed: int | None = None) -> tuple[ArrayLike, ArrayLike]:
-        """Draw `n` pairs (x, y) from the plan. Successive calls differ unless `seed` is given.
+        """Draw x (n, ...) and y (n, ...) from the plan. Calls differ unless `seed` is given.
 
         Each pair takes a pass over the target, or over a large fixed draw of a continuous one.
         """
@@ -227,10 +153,8 @@ class Plan:
         guess = None if batch.indices is None else source.potential[batch.indices]
         partners = problem.kernel.draw_partners(batch.points, target, generator, guess)
         x, y = batch.points[:, : problem.dim], target.points[partners, : problem.dim]
-        return (
-            self.kind.restore(x.reshape(n, *problem.source_shape)),
-            self.kind.restore(y.reshape(n, *problem.reversed().source_shape)),
-        )
+        x, y = x.reshape(n, *problem.source_shape), y.reshape(n, *problem.reversed().source_shape)
+        return self.kind.restore(x), self.kind.restore(y)
 
     def dense(self) -> ArrayLike:
         """The (n, m) matrix of the plan. It sums to 1, or to `mass` if a marginal is relaxed."""
@@ -252,6 +176,11 @@ class Plan:
     def potential_at(self, points: Tensor) -> Tensor:
         values = self.source_potential.at(points)
         return self.problem.kernel.balance(points, self.sides[1])[0] if values is None else values
+
+    def priced(self, batch: Batch) -> Side:
+        """Any batch of source points, with u."""
+        points = self._placed(batch.points)
+        return Side(points, batch.weights.to(points.device), self.potential_at(points))
 
     def _placed(self, points: Tensor) -> Tensor:
         """Points on the plan's device, with the label columns of their nearest source point."""

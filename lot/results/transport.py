@@ -1,57 +1,52 @@
 """A fitted transport, and its file."""
 
 import os
-from dataclasses import asdict
+from dataclasses import dataclass
 from pathlib import Path
 
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayLike, as_points, like_input
 from lot.geometry.randomness import stream
-from lot.io.archive import Reader, Writer
-from lot.io.atomic import read_tensors, save_tensors
-from lot.io.columns import positions_in
-from lot.io.export import export_map
 from lot.networks.architectures import in_blocks
 from lot.networks.maps import NetworkMap
 from lot.reductions.precision import full_precision
-from lot.results.layout import Layout
+from lot.results.layout import Layout, positions_in
 from lot.results.plan import Plan
 
-FORMAT_VERSION = 1
-TRANSPORT_FILE = "transport.pt"
 
-
+@dataclass(eq=False)
 class Transport:
-    """A plan and the networks that map between its two spaces.
+    """A plan, and networks f(x) ~ E[Y | x] and g(y) ~ E[X | y] between its two spaces.
 
     Attributes:
         plan: The regularized plan that the maps were trained on.
         refined: Whether the map is the refinement stage's.
         held_out: Whether the map's training left out a part of a large point cloud.
+
+    Example:
+        >>> import lot
+        >>> transport = lot.fit([0, 1], [2, 4], epsilon=0.01, inverse=True, max_steps=0)
+        >>> transport([0.5]).round(1), transport.inverse([4]).round(1), transport.generate(5).shape
+        (array([3.]), array([1.]), torch.Size([5]))
     """
 
-    def __init__(
-        self,
-        plan: Plan,
-        forward_map: NetworkMap | None = None,
-        inverse_map: NetworkMap | None = None,
-        layouts: tuple[Layout, Layout] = (Layout(), Layout()),
-        refined: bool = False,
-        held_out: bool = False,
-    ) -> None:
-        self.plan, self.forward_map, self.inverse_map = plan, forward_map, inverse_map
-        self.layouts, self.refined, self.held_out = layouts, refined, held_out
+    plan: Plan
+    forward_map: NetworkMap | None = None
+    inverse_map: NetworkMap | None = None
+    layouts: tuple[Layout, Layout] = (Layout(), Layout())
+    refined: bool = False
+    held_out: bool = False
 
     def __repr__(self) -> str:
         return f"Transport({self.plan!r}, inverse={self.inverse_map is not None})"
 
     def __call__(self, x: ArrayLike) -> ArrayLike:
-        """Map source points to the target's space. The result has the kind and shape of `x`."""
+        """Map source points to the target's space: (k, ...) -> (k, ...), of the same kind."""
         return self._apply(x, inverse=False)
 
     def inverse(self, y: ArrayLike) -> ArrayLike:
-        """Map target points to the source's space. Needs a fit with `inverse=True`."""
+        """Map (k, ...) target points to the source's space. Needs a fit with `inverse=True`."""
         return self._apply(y, inverse=True)
 
     def shape(self, target: bool = False) -> tuple[int, ...]:
@@ -89,12 +84,10 @@ class Transport:
     ) -> ArrayLike:
         """A DataFrame keeps its index, its order of columns and the columns that are not mapped."""
         names = list(frame.columns)
-        features = (
-            positions_in(names, columns, "the DataFrame") if columns else list(range(len(names)))
-        )
-        mapped = self._apply(frame.iloc[:, features].to_numpy(), inverse)
+        features = positions_in(names, columns, "the DataFrame") if columns else range(len(names))
+        mapped = self._apply(frame.iloc[:, list(features)].to_numpy(), inverse)
         result = frame.copy()
-        result.isetitem(features, mapped)
+        result.isetitem(list(features), mapped)
         return result
 
     def generate(self, count: int, seed: int = 0) -> Tensor:
@@ -108,59 +101,13 @@ class Transport:
 
         It takes a batch of any size, in the dtype of the training data.
         """
+        from lot.io.export import export_map
+
         before, after = self.layouts[::-1] if inverse else self.layouts
         export_map(self.network(inverse), before, after, Path(path), self.plan.kind.dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, which `lot.load` reads. It includes the point clouds."""
-        writer = Writer()
-        maps = (self.forward_map, self.inverse_map)
-        contents = {
-            "format": "lot.transport",
-            "format_version": FORMAT_VERSION,
-            "plan": writer.plan(self.plan),
-            "maps": [None if network is None else writer.map(network) for network in maps],
-            "layouts": [asdict(layout) for layout in self.layouts],
-            "refined": self.refined,
-            "held_out": self.held_out,
-        }
-        save_tensors(contents, path)
+        from lot.io.archive import packed, save_tensors
 
-
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
-    """Open a saved transport or a run folder.
-
-    Args:
-        path: A file from `Transport.save`, or a run folder.
-        trusted: Also load costs, regularizers and networks of your own classes. That unpickles
-            them, which can run any code, so use it only on files that you trust.
-    """
-    file = Path(path)
-    if file.is_dir():
-        file = file / TRANSPORT_FILE
-        if not file.exists():
-            raise FileNotFoundError(
-                f"{path} has no {TRANSPORT_FILE}; if it is an unfinished run, "
-                f"finish it with: lot fit --resume {path}"
-            )
-    contents = read_tensors(file, "a saved transport")
-    if not isinstance(contents, dict) or contents.get("format") != "lot.transport":
-        raise ValueError(f"{file} is not a saved transport")
-    if contents["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{file} has format version {contents['format_version']}, and this release reads "
-            f"up to {FORMAT_VERSION}; upgrade lot"
-        )
-    reader = Reader(trusted)
-    forward, inverse = (record and reader.map(record) for record in contents["maps"])
-    source, target = (Layout(**layout) for layout in contents["layouts"])
-    plan = reader.plan(contents["plan"])
-    return Transport(
-        plan, forward, inverse, (source, target), contents["refined"], contents["held_out"]
-    )
-
-
-def require_not_the_transport(path: Path, output: Path) -> None:
-    file = path / TRANSPORT_FILE if path.is_dir() else path
-    if output.exists() and file.exists() and output.samefile(file):
-        raise ValueError(f"the output {output} is the saved transport; choose another name")
+        save_tensors(packed(self), path)

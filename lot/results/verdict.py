@@ -6,11 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.problem import can_refine
 from lot.geometry.randomness import stream
 from lot.results.distances import sliced_distance
 from lot.results.holdout import split
 from lot.results.transport import Transport
-from lot.training.refinement import can_refine
 
 _MOST_POINTS = 8192
 # What is left beyond sampling noise may be a third of the distance before, within these shares

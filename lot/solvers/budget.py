@@ -1,16 +1,26 @@
-"""How much of its steps and seconds a stage has used."""
+"""How much of its steps and seconds a run has used, and when it is checked and ended."""
 
 import math
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
-from pytorch_lightning import Trainer
+import torch
 
-from lot.datamodules.pairs import STEPS_PER_EPOCH
+from lot.reductions.precision import full_precision
+from lot.reductions.workers import agreed, sharing_work
+from lot.solvers.clock import Deadline
+
+STEPS_PER_CLOCK_CHECK = 16  # Ranks compare clocks rarely, as the host then waits for the device.
+_CHECK_RESERVE = 1.2  # Time is kept for the last check, which may run a little longer than others.
+_WIND_DOWN = 0.5  # Only this last share of a time limit can hurry a run that has a step budget.
+_LONGEST_GAP, _GAP_SHARE = 500, 0.05  # A timed run may end at any step, so it is checked often.
 
 
 @dataclass
 class Progress:
-    """Where a stage has got to. It is saved in checkpoints."""
+    """Where a run has got to. Its fields are saved in checkpoints."""
 
     started: bool = False
     steps: int = 0
@@ -21,19 +31,73 @@ class Progress:
     next_check: int = 0
     stop_reason: str | None = None
 
-    def fraction_of(self, step_limit: float) -> float:
-        """The share used of the steps or of the seconds, whichever is larger."""
-        available = self.allowed_seconds - self.start_seconds - 1.2 * self.check_seconds
+    def __post_init__(self) -> None:
+        self.step_limit, self.shared, self._origin = math.inf, False, time.monotonic()
+
+    def together(self) -> AbstractContextManager[None]:
+        """A context in which all-pairs work is split across the run's ranks."""
+        return sharing_work(self.shared)
+
+    def allow(self, seconds: float) -> None:
+        self.allowed_seconds = min(self.allowed_seconds, max(seconds, 1e-3))
+
+    def limit_steps(self, given: list[int | None], default: int, enough: float = math.inf) -> None:
+        """Take the least `given` limit; with none, `enough` steps if timed and else `default`."""
+        fallback = enough if self.allowed_seconds < math.inf else default
+        self.step_limit = min((limit for limit in given if limit is not None), default=fallback)
+        if self.stop_reason in ("max_steps", "stopped"):
+            self.stop_reason = None
+        self._note_spent_budget()
+
+    def deadline(self, share: float = 1.0) -> Deadline:
+        """The moment at which `share` of the time that is left has passed."""
+        return Deadline(share * (self.allowed_seconds - (time.monotonic() - self._origin)))
+
+    @property
+    def fraction_done(self) -> float:
+        """The share used of the steps, unless the time limit is about to end the run first."""
+        available = self.allowed_seconds - self.start_seconds - _CHECK_RESERVE * self.check_seconds
         by_time = (self.seconds - self.start_seconds) / available if available > 0 else 1
-        by_steps = self.steps / step_limit if step_limit else 1
-        return min(1.0, max(by_time, by_steps))
+        if self.step_limit < math.inf:
+            by_time = 1 - (1 - by_time) / _WIND_DOWN
+        return min(1.0, max(by_time, self.steps / self.step_limit if self.step_limit else 1))
 
+    def schedule_check(self, checks: int, fewest_steps: int) -> None:
+        """Set the next check so that the step budget holds `checks` of them."""
+        gap = self.step_limit / checks if self.steps else 0
+        if self.allowed_seconds < math.inf:
+            gap = min(gap, max(_LONGEST_GAP, _GAP_SHARE * self.steps))
+        self.next_check = self.steps + max(fewest_steps, int(gap))
 
-def step_limits(trainer: Trainer) -> list[int]:
-    """The bounds in steps that a Trainer's own arguments set."""
-    limits = [trainer.max_steps] if trainer.max_steps >= 0 else []
-    if trainer.max_epochs is not None and trainer.max_epochs >= 0:
-        batches = trainer.limit_train_batches
-        per_epoch = batches if isinstance(batches, int) else int(batches * STEPS_PER_EPOCH)
-        limits.append(trainer.max_epochs * min(per_epoch, STEPS_PER_EPOCH))
-    return limits
+    def begin(self, place: Callable[[], object], start: Callable[[], object]) -> None:
+        """Start the clock, call `place`, and call `start` unless this run is a resumed one."""
+        self._origin = time.monotonic() - self.seconds
+        place()
+        with self.together(), full_precision():
+            self.allowed_seconds = -agreed(-self.allowed_seconds)
+            if not self.started:
+                start()
+                self.seconds = self.start_seconds = self._elapsed()
+        self.started = True
+
+    def review(self, check: Callable[[], object]) -> bool:
+        """After a step, call `check` if it is due or the run is over; return whether it was."""
+        with self.together():
+            if not self.shared or self.steps % STEPS_PER_CLOCK_CHECK == 0:
+                self.seconds = self._elapsed()
+            self._note_spent_budget()
+            if due := bool(self.stop_reason) or self.steps >= self.next_check:
+                before = self._elapsed()
+                with full_precision(), torch.no_grad():
+                    check()
+                self.seconds = self._elapsed()
+                self.check_seconds = self.seconds - before
+        return due
+
+    def _elapsed(self) -> float:
+        seconds = time.monotonic() - self._origin
+        return agreed(seconds) if self.allowed_seconds < math.inf else seconds
+
+    def _note_spent_budget(self) -> None:
+        if self.stop_reason is None and self.fraction_done >= 1:
+            self.stop_reason = "max_steps" if self.steps >= self.step_limit else "max_seconds"

@@ -1,8 +1,10 @@
-"""Wall-clock budgets."""
+"""The user's time limit. It may end a piece of work, and decides nothing else."""
 
 import math
 import time
+from contextlib import AbstractContextManager
 
+from lot.reductions.tiles import abandoned_at
 from lot.reductions.workers import agreed
 
 
@@ -13,14 +15,11 @@ class Deadline:
         self._end = math.inf if seconds is None else time.monotonic() + seconds
 
     def remaining(self) -> float:
-        if self._end == math.inf:
-            return math.inf
-        return -agreed(time.monotonic() - self._end)
+        return math.inf if self._end == math.inf else -agreed(time.monotonic() - self._end)
 
     def passed(self) -> bool:
         return self.remaining() <= 0
 
-    def earlier_by(self, seconds: float) -> "Deadline":
-        earlier = Deadline()
-        earlier._end = self._end - seconds
-        return earlier
+    def cutting_passes(self) -> AbstractContextManager[None]:
+        """Inside, passes over pairs break off at the deadline: discard their results if it came."""
+        return abandoned_at(self._end)

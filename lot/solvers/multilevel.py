@@ -4,8 +4,7 @@ Solve between a few centroids a side and extend both potentials by their closed 
 refined until the extension passes a check; the last level, if affordable, is the problem itself.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -20,14 +19,17 @@ from lot.solvers.convergence import Diagnostics, Totals, survey
 from lot.solvers.quantize import Cells, Quantizer
 from lot.solvers.sweeps import anneal, unpriced
 
-# A problem of this many pairs is its own coarse problem, and so cheap that it is over-solved.
-_SMALL_PAIRS = 1 << 22
-# The most pairs on which exact sweeps are run.
-_MOST_SWEPT_PAIRS = 1 << 34
-_FIRST_CELLS, _GROWTH, _MOST_CELLS = 48, 3, 36_000
-# Cuts are chosen on a sketch, which must have several points for each cell.
-_SMALL_SKETCH, _LARGE_SKETCH = 1 << 15, 1 << 19
-_MOST_SWEEPS = 2000
+_SMALL_PAIRS = 1 << 22  # A problem of this many pairs is its own coarse problem.
+_SMALL_MARGIN, _TINY_MARGIN = 10, 30  # It is so cheap that it is over-solved; a tiny one more so.
+_MOST_SWEPT_PAIRS = 1 << 34  # Past this, exact sweeps take minutes each.
+_FIRST_CELLS, _GROWTH = 48, 3  # A level then costs about ten times the one before.
+_MOST_CELLS = 36_000  # More cells cost as much as sweeps over many points do.
+_CELLS_ADVANTAGE = 8  # Cells are only worth it while they have this many times fewer pairs.
+_SMALL_SKETCH, _LARGE_SKETCH = 1 << 15, 1 << 19  # Cuts need several sketched points for each cell.
+_MOST_SWEEPS, _LEVEL_SWEEPS = 2000, 300  # Sweeps that need more have stalled.
+_AIM = 0.6  # Of the tolerance: a plan that only just meets it would fail a sampled check.
+_LEVEL_AIM = 1 / 8  # Of the tolerance: a level leaves nearly all of it to its extension.
+_FINEST_TOL = 1e-3  # With no tolerance given, the start stops here.
 
 
 class Start(NamedTuple):
@@ -59,7 +61,7 @@ def coarse_start(problem: Problem, tol: float, seed: int, deadline: Deadline) ->
         cloud if rows is None or len(rows) == len(cloud) else cloud.subset(rows)
         for cloud, rows in zip(clouds, held, strict=True)
     )
-    start = _Ladder(problem, source, target, tol or 1e-3, seed, deadline).climb()
+    start = _Ladder(problem, (source, target), tol or _FINEST_TOL, seed, deadline).climb()
     # Points without mass take no part; they are priced when the plan is final.
     u, v = (
         values if rows is None else cloud.weights.new_zeros(len(cloud)).index_copy(0, rows, values)
@@ -72,9 +74,7 @@ def coarse_potentials(
     problem: Problem, tol: float, seed: int, deadline: Deadline
 ) -> tuple[Potential, Potential]:
     """The same for continuous measures, through draws that the check of the result will not use."""
-    source, target = (
-        measure.cloud(seed, "coarse", side) for side, measure in enumerate(problem.measures)
-    )
+    source, target = (one.cloud(seed, "coarse", side) for side, one in enumerate(problem.measures))
     start = coarse_start(replace(problem, source=source, target=target), tol / 2, seed, deadline)
     u, v = (
         VectorPotential(values)
@@ -87,26 +87,22 @@ def coarse_potentials(
     return u, v
 
 
+@dataclass
 class _Ladder:
-    def __init__(
-        self,
-        problem: Problem,
-        source: PointCloud,
-        target: PointCloud,
-        tol: float,
-        seed: int,
-        deadline: Deadline,
-    ) -> None:
-        self.problem, self.kernel, self.clouds = problem, problem.kernel, (source, target)
-        self.tol, self.seed, self.deadline = tol, seed, deadline
-        self.pairs = len(source) * len(target)
-        self.points = len(source) + len(target)
+    problem: Problem
+    clouds: tuple[PointCloud, PointCloud]
+    tol: float
+    seed: int
+    deadline: Deadline
+
+    def __post_init__(self) -> None:
+        self.kernel, self.pairs = self.problem.kernel, len(self.clouds[0]) * len(self.clouds[1])
 
     def climb(self) -> Start:
         if self.pairs <= _SMALL_PAIRS or min(map(len, self.clouds)) <= _FIRST_CELLS:
             first, second = (unpriced(cloud.points, cloud.weights) for cloud in self.clouds)
-            margin = 30 if self.pairs <= _SMALL_PAIRS // 8 else 10
-            return self._finish((first, second), self.problem.easy_widening, self.tol / margin)
+            margin = _TINY_MARGIN if self.pairs <= _SMALL_PAIRS // 8 else _SMALL_MARGIN
+            return self._finish((first, second), self.problem.easy_widening, 1 / margin)
 
         quantizers = [Quantizer(cloud, self.seed, _SMALL_SKETCH) for cloud in self.clouds]
         count = _FIRST_CELLS
@@ -115,77 +111,45 @@ class _Ladder:
         level = self._solve(cells, (first, second), self.problem.easy_widening)
         while True:
             count *= _GROWTH
-            if self.pairs <= _MOST_SWEPT_PAIRS and (
-                count**2 > self.pairs / 8 or count > _MOST_CELLS
-            ):
-                return self._sweep_whole(level)
-            if count > _MOST_CELLS or self._time_is_short(count):
-                return self._checked(self._extend_whole(level), level.sides)
+            spent = count > _MOST_CELLS or count**2 * _CELLS_ADVANTAGE > self.pairs
+            if self.pairs <= _MOST_SWEPT_PAIRS and spent:
+                return self._finish(self._extend(level, self.clouds), level.widening, _AIM)
+            if count > _MOST_CELLS or self.deadline.passed():
+                return self._checked(self._extend(level, self.clouds), level.sides)
             if count // _GROWTH <= _SMALL_SKETCH // 8 < count:
                 quantizers = [Quantizer(cloud, self.seed, _LARGE_SKETCH) for cloud in self.clouds]
             cells = (quantizers[0].cells(count), quantizers[1].cells(count))
-            sides = self._extend(level, cells, (None, None))
+            sides = self._extend(level, cells)
             # The finer cells stand in for the points, so a hopeless level costs no full pass.
-            if level.widening == 1 and self._error(sides) <= 0.6 * self.tol:
-                start = self._checked(self._extend_whole(level), level.sides, self.tol)
+            if level.widening == 1 and self._error(sides) <= _AIM * self.tol:
+                start = self._checked(self._extend(level, self.clouds), level.sides, self.tol)
                 assert isinstance(start.totals, Totals)
                 if Diagnostics.of(start.totals).within(self.tol):
                     return start
             level = self._solve(cells, sides, level.widening)
-
-    def _time_is_short(self, count: int) -> bool:
-        """Whether extending from `count` cells would overrun the deadline."""
-        return self.deadline.remaining() < self.kernel.seconds(
-            (count + 600) * self.points + 30 * count**2, self.clouds[0].points
-        )
 
     def _solve(self, cells: tuple[Cells, Cells], sides: tuple[Side, Side], start: float) -> _Level:
         # Below the cells' own size, a smaller epsilon only slows the sweeps.
         coarseness = (cells[0].lost_variance * cells[1].lost_variance) ** 0.5
         widening = coarseness * self.problem.easy_widening / 2
         widening = 1.0 if widening < 2 else widening
-        kernel = self.kernel.widened(widening)
-        swept = anneal(kernel, *sides, start / widening, self.tol / 8, 300, self.deadline)
+        kernel, tol = self.kernel.widened(widening), _LEVEL_AIM * self.tol
+        swept = anneal(kernel, *sides, start / widening, tol, _LEVEL_SWEEPS, self.deadline)
         return _Level(cells, swept[:2], widening)
 
-    def _extend(
-        self,
-        level: _Level,
-        finer: Sequence[Cells | PointCloud],
-        memberships: tuple[Tensor | None, Tensor | None],
-    ) -> tuple[Side, Side]:
-        kernel = self.kernel.widened(level.widening)
-        sides = []
-        for rule, own, other, cloud, members in zip(
-            (kernel, kernel.transposed()),
-            level.sides,
-            level.sides[::-1],
-            finer,
-            memberships,
-            strict=True,
-        ):
-            guess = (
-                None if members is None else _extrapolate(rule, own, other, cloud.points, members)
-            )
-            potential, _ = rule.balance(cloud.points, other, guess, self.tol / 2)
-            sides.append(Side(cloud.points, cloud.weights, potential))
+    def _extend(self, level: _Level, finer: tuple[Cells | PointCloud, ...]) -> tuple[Side, Side]:
+        kernel, sides = self.kernel.widened(level.widening), []
+        for side, rule in enumerate((kernel, kernel.transposed())):
+            own, other = level.sides[side], level.sides[1 - side]
+            points, members, guess = finer[side].points, level.cells[side].membership, None
+            if finer is self.clouds and members is not None:
+                guess = _extrapolate(rule, own, other, points, members)
+            potential, _ = rule.balance(points, other, guess, self.tol / 2)
+            sides.append(Side(points, finer[side].weights, potential))
         return sides[0], sides[1]
 
-    def _extend_whole(self, level: _Level) -> tuple[Side, Side]:
-        return self._extend(
-            level, self.clouds, (level.cells[0].membership, level.cells[1].membership)
-        )
-
-    def _sweep_whole(self, level: _Level) -> Start:
-        sides = self._extend_whole(level)
-        if self.deadline.remaining() < self.kernel.seconds(3 * self.pairs, sides[0].points):
-            return self._checked(sides, level.sides)
-        return self._finish(sides, level.widening, self.tol * 0.6)
-
-    def _finish(self, sides: tuple[Side, Side], widening: float, tol: float) -> Start:
-        reserve = self.kernel.seconds(2 * self.pairs, sides[0].points)
-        deadline = self.deadline.earlier_by(reserve)
-        swept = anneal(self.kernel, *sides, widening, tol, _MOST_SWEEPS, deadline)
+    def _finish(self, sides: tuple[Side, Side], widening: float, aim: float) -> Start:
+        swept = anneal(self.kernel, *sides, widening, aim * self.tol, _MOST_SWEEPS, self.deadline)
         sides = swept[:2]
         if self.kernel.regularizer.multiplicative and self.tol / 1000 < swept.error <= self.tol:
             return Start(swept.source.potential, swept.target.potential, swept.error, sides)

@@ -11,11 +11,13 @@ from lot.reductions.precision import full_precision
 from lot.reductions.workers import summed
 from lot.solvers.clock import Deadline
 
-# H is kept between sweeps up to this many pairs (128 MB), and computed afresh beyond.
-_MOST_CACHED_PAIRS = 1 << 25
-# How far, in units of epsilon, potentials may drift from those at which H was computed.
-_MOST_DRIFT = 18.0
-_ANDERSON_MEMORY = 8
+_MOST_CACHED_PAIRS = 1 << 25  # H is kept between sweeps up to 128 MB, and computed afresh beyond.
+_MOST_DRIFT = 18.0  # In epsilons: a kept H can be rescaled this far and keep float32's digits.
+_ANDERSON_MEMORY = 8  # Older steps add little, and make the extrapolation ill-conditioned.
+_ANDERSON_RIDGE = 1e-5  # Bounds the extrapolation while the residual hardly changes.
+_SETBACK, _WORST_SETBACK = 1.5, 2  # The error may rise this much over the last, and the least, one.
+_ANNEALING_RATIO = 3  # Epsilon falls by about this a step, so the last answer stays a good start.
+_ROUGH_TOL, _ROUGH_SWEEPS = 0.02, 30  # A step on the way down only needs to be rough.
 
 
 class Swept(NamedTuple):
@@ -35,13 +37,10 @@ class Sweeper:
     def __call__(self, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return u, the column sums at (u, v), and the next v."""
         partners = self.target._replace(potential=v)
-        u, _ = self.kernel.balance(
-            self.source.points, partners, self.source.potential, self.accuracy
-        )
-        self.source = self.source._replace(potential=u)
-        following, sums = self.kernel.transposed().balance(
-            self.target.points, self.source, v, self.accuracy
-        )
+        source, accuracy = self.source, self.accuracy
+        u, _ = self.kernel.balance(source.points, partners, source.potential, accuracy)
+        self.source = source = source._replace(potential=u)
+        following, sums = self.kernel.transposed().balance(partners.points, source, v, accuracy)
         return u, sums, following
 
 
@@ -111,8 +110,7 @@ class _Anderson:
         residual = self.residuals[-1]
         changes = torch.stack(self.residuals[:-1]) - residual
         gram = changes @ changes.T
-        # The second term bounds the extrapolation while the residual hardly changes.
-        gram.diagonal().mul_(1 + 1e-8).add_(1e-5 * (residual @ residual) + 1e-300)
+        gram.diagonal().mul_(1 + 1e-8).add_(_ANDERSON_RIDGE * (residual @ residual) + 1e-300)
         mixture = torch.linalg.solve_ex(gram, changes @ residual).result
         return image - mixture @ (torch.stack(self.images[:-1]) - image)
 
@@ -134,25 +132,28 @@ def solve_by_sweeps(
     anderson = _Anderson(target.weights, kernel.blur)
     v = fallback = target.potential
     best, least_error, accepted_error = (source.potential, v), math.inf, math.inf
+    # A short sweep is finished even when time is up, as a cold start has no answer without one.
+    limit = deadline if len(source.points) * len(v) > _MOST_CACHED_PAIRS else Deadline()
     for _ in range(most_sweeps):
-        u, sums, following = sweep(v)
+        with limit.cutting_passes():
+            u, sums, following = sweep(v)
+        if limit.passed():
+            break
         wanted = kernel.column_marginal.density(v)
-        error = float(
-            (target.weights * (sums - wanted).abs()).sum() / (target.weights * sums).sum()
-        )
+        imbalance = (target.weights * (sums - wanted).abs()).sum()
+        error = float(imbalance / (target.weights * sums).sum())
         if error < least_error:
             best, least_error = (u, v), error
         if error / 2 <= tol or deadline.passed():
             break
-        if error <= 1.5 * min(accepted_error, 2 * least_error) or v is fallback:
+        if error <= _SETBACK * min(accepted_error, _WORST_SETBACK * least_error) or v is fallback:
             accepted_error, fallback = error, following
             v = anderson.propose(v, following)
         else:
             anderson.forget()
             v = fallback
-    return Swept(
-        source._replace(potential=best[0]), target._replace(potential=best[1]), least_error / 2
-    )
+    u, v = best
+    return Swept(source._replace(potential=u), target._replace(potential=v), least_error / 2)
 
 
 def anneal(
@@ -165,12 +166,12 @@ def anneal(
     deadline: Deadline,
 ) -> Swept:
     """Solve at `kernel`, coming down from `start` times its epsilon in loosely solved steps."""
-    steps = int(math.log(max(start, 1), 3))
+    steps, rough = int(math.log(max(start, 1), _ANNEALING_RATIO)), max(tol, _ROUGH_TOL)
     for step in range(steps, 0, -1):
         if deadline.passed():
             break
         wide = kernel.widened(start ** (step / steps))
-        source, target, _ = solve_by_sweeps(wide, source, target, max(tol, 0.02), 30, deadline)
+        source, target, _ = solve_by_sweeps(wide, source, target, rough, _ROUGH_SWEEPS, deadline)
     return solve_by_sweeps(kernel, source, target, tol, most_sweeps, deadline)
 
 

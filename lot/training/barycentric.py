@@ -1,6 +1,8 @@
 """Algorithm 2: a network that approximates the plan's barycentric projection."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import torch
@@ -8,8 +10,9 @@ from torch import Tensor, nn
 
 from lot.geometry.costs import CostLike, as_cost
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.sampler import PairBatch
-from lot.networks.architectures import Architecture, Network, in_blocks
+from lot.geometry.sampler import PairBatch, PairSampler
+from lot.io.archive import as_network
+from lot.networks.architectures import Architecture, Network, in_blocks, network_from
 from lot.networks.maps import NetworkMap
 from lot.reductions.kernel import Side
 from lot.results.holdout import jittered, split
@@ -18,19 +21,24 @@ from lot.solvers.ascent import tempered
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 
-# Up to this many pairs, every source point's projection is computed once, exactly.
-_MOST_PROJECTED_PAIRS = 1 << 32
-_CHECKS = 25
-_SMALL_CLOUD, _COPIES = 8192, 32
-# Partners drawn for each source point, when d is not the squared distance: fewer of large ones.
-_MOST_DRAWS, _DRAWN_NUMBERS = 32, 1024
+_MOST_PROJECTED_PAIRS = 1 << 32  # Up to here, one exact pass costs less than the steps' partners.
+_PROJECTION_TIME, _FILLING_TIME = 1 / 2, 1 / 4  # Shares of a time limit; the rest is for steps.
+_CHECKS, _FEWEST_STEPS_PER_CHECK = 25, 20  # Often enough to catch the start of overfitting.
+_SCORE_NOISE = 0.02  # A later map that scores this much worse is, as a rule, no worse.
+_SMALL_CLOUD, _COPIES = 8192, 32  # A network learns a smaller cloud by heart without such copies.
+_MOST_COPIED, _COPIES_WEIGHT = 1 << 16, 4  # The copies fill the gaps, so they outweigh the points.
+_MOST_FILLING_WORK, _PAIR_WORK = 1 << 37, 50  # In multiply-adds; a pair costs its d plus this.
+_MOST_DRAWS, _DRAWN_NUMBERS = 32, 1024  # Partners for each point, and fewer of large ones.
+_HEAVIEST_ROW = 10  # A row's weight is tempered past this, so that one cannot rule a step.
+_LOSS_SMOOTHING = 0.02  # The logged loss averages about fifty steps.
+_ENOUGH_VISITS = 200  # More visits of each point only overfit.
 
 
 class BarycentricMapModule(MapStage):
     """Learns a map f: min over f of E_{mu x nu}[H(x, y) d(y, f(x))], with the plan frozen.
 
-    After `trainer.fit(module, datamodule)`, the module is the map, and `module.transport` can
-    be saved.
+    After `trainer.fit(module, datamodule)`, the module is the map, (k, ...) -> (k, ...), and
+    `module.transport` can be saved.
 
     Args:
         plan: A `DualOTModule.plan`, or the result of `lot.solve`, for the same data.
@@ -48,9 +56,18 @@ class BarycentricMapModule(MapStage):
         batch_size: Source points in a step; None takes the DataModule's size.
         learning_rate: The peak rate.
         optimizer: The optimizer.
+        gradient_clip_val: The largest norm of the gradient.
+
+    Example:
+        >>> import lot, pytorch_lightning as pl
+        >>> module = lot.BarycentricMapModule(lot.solve([0, 1], [2, 4]), max_steps=20)
+        >>> pl.Trainer(barebones=True).fit(module, lot.PairDataModule([0, 1], [2, 4]))
+        >>> module(torch.tensor([0.0, 1.0])).round()
+        tensor([2., 4.])
     """
 
-    default_steps = 1500
+    stem = "map"
+    default_steps = 1500  # Enough for the default network; longer starts to overfit.
     running_loss: Tensor
 
     def __init__(
@@ -68,39 +85,37 @@ class BarycentricMapModule(MapStage):
         batch_size: int | None = 512,
         learning_rate: float | None = None,
         optimizer: OptimizerName = "soap",
+        gradient_clip_val: float | None = None,
     ) -> None:
         super().__init__(
-            "map", direction, max_steps, max_seconds, batch_size, learning_rate, optimizer
+            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
         )
+        self.aim(direction)
         self.plan, self.distance = plan, as_cost(distance)
-        self.warm_start, self.exact_targets = warm_start, exact_targets
-        self.partners = partners
-        self._given_network = (network,)
+        self.warm_start, self.exact_targets, self.partners = warm_start, exact_targets, partners
+        self._given_network = (as_network(network),)
         #: Each training point's exact projection, where those are computed.
         self.targets: Tensor | None = None
 
     def training_step(self, batch: PairBatch, batch_idx: int) -> None:
+        """Algorithm 2: descend E[H(x, y) d(y, f(x))], with y summed out beforehand if it can be."""
         x, y = batch
         mapped = self.map(x.points[:, : self._dim])
-        if y is None:
-            loss = self._exact_loss(mapped, x.indices, x.weights)
-        else:
-            loss = self._batch_loss(mapped, x, y)
-        self.running_loss.lerp_(
-            loss.detach() / self._loss_unit, max(0.02, 1 / (self.progress.steps + 1))
-        )
-        self.descend(loss / self._loss_unit)
-        self.advance()
+        loss = self._exact_loss(mapped, x) if y is None else self._batch_loss(mapped, x, y)
+        self.running_loss.lerp_(loss.detach(), max(_LOSS_SMOOTHING, 1 / (self.progress.steps + 1)))
+        self.log(f"{self.name}/loss", self.running_loss)
+        self.descend(loss)
 
-    def _exact_loss(self, mapped: Tensor, rows: Tensor | None, weights: Tensor) -> Tensor:
+    def _exact_loss(self, mapped: Tensor, x: Batch) -> Tensor:
+        _, weights, rows = x
         assert self.targets is not None
         if (marginal := self.view.problem.kernel.row_marginal).relaxed:
             weights = weights * marginal.density(self.view.sides[0].potential[rows])
-        return weights @ self.distance.paired(self.targets[rows], mapped) / self._mass
+        return weights @ self.distance.paired(self.targets[rows], mapped) / self._mass / self._unit
 
     def _batch_loss(self, mapped: Tensor, x: Batch, y: Batch) -> Tensor:
         kernel, values = self.view.problem.kernel, y.points[:, : self._dim]
-        target = Side(y.points, y.weights, self._potential(1, y))
+        target = Side.of(y, self._potential(1, y))
         if self.distance.quadratic:
             # Up to a constant, a row's term is its mass times the distance to its mean partner.
             sums, means = kernel.expectation(x.points, self._potential(0, x), target, values)
@@ -113,8 +128,7 @@ class BarycentricMapModule(MapStage):
             quantiles = self._quantiles(len(mapped))
             sums, drawn = kernel.quantile_partners(x.points, u, target, quantiles)
             row_losses = self.distance.paired(values[drawn].double(), mapped[:, None]).mean(1)
-        masses = x.weights * tempered(sums, 10)
-        return masses @ row_losses / self._mass
+        return (x.weights * tempered(sums, _HEAVIEST_ROW)) @ row_losses / self._mass / self._unit
 
     def _quantiles(self, rows: int) -> Tensor:
         count = min(_MOST_DRAWS, 1 + _DRAWN_NUMBERS // self._dim)
@@ -129,7 +143,7 @@ class BarycentricMapModule(MapStage):
 
     def build(self) -> None:
         problem = self.view.problem
-        network = self.network_from(self._given_network[0], problem.source_shape, scalar=False)
+        network = network_from(self._given_network[0], problem.source_shape, scalar=False)
         affine = self.warm_start and isinstance(network, Network) and not network.bounded
         self.hold(NetworkMap(network, problem.source_shape, problem.dim, affine))
         self.register_buffer("running_loss", torch.zeros((), dtype=torch.float64))
@@ -139,45 +153,38 @@ class BarycentricMapModule(MapStage):
         problem, self._reverse_view = self.view.problem, self.view.reversed()
         self._dim, self._mass = problem.dim, min(max(self.view.mass, 1e-30), 1e30)
         y = problem.target.sample(512, self.stream("unit"))[:, : self._dim].double()
-        self._loss_unit = float(self.distance.paired(y, y.flip(0)).mean()) / 2 or 1.0
+        self._unit = float(self.distance.paired(y, y.flip(0)).mean()) / 2 or 1.0
         self._training: Measure = problem.source
         if self.exact_targets and isinstance(problem.source, PointCloud):
             self._training, self._held_rows = split(problem.source, self.data.seed)
-        if self._projects_exactly:
-            with self.together():
-                self.targets = self.view.projection()
+            pairs = len(problem.source) * len(problem.target.reference)
+            if self.distance.quadratic and pairs <= _MOST_PROJECTED_PAIRS:
+                self.targets = self._in_time(_PROJECTION_TIME, self.view.projection)
                 self._fill_gaps()
+
+    def _in_time(self, share: float, work: Callable[[], Tensor]) -> Tensor | None:
+        """The result of `work`, unless the time limit's `share` ends it first."""
+        with self.progress.together():
+            self.view.sides  # noqa: B018  They are kept, so they must not be cut short.
+            with (deadline := self.progress.deadline(share)).cutting_passes():
+                result = work()
+            return None if deadline.passed() else result
 
     def _fill_gaps(self) -> None:
         """A small cloud alone would be learnt by heart, and the projection is known everywhere."""
-        problem, cloud = self.view.problem, self._training.reference
-        count, target = min(_COPIES * len(cloud), 1 << 16), self.view.sides[1]
-        seconds = problem.kernel.seconds(4 * count * len(target.points), cloud.points)
-        plain = problem.kernel.balanced and not problem.label_columns
+        problem, cloud, target = self.view.problem, self._training.reference, self.view.sides[1]
+        kernel, count = problem.kernel, min(_COPIES * len(cloud), _MOST_COPIED)
+        cheap = count * len(target.points) * (cloud.dim + _PAIR_WORK) <= _MOST_FILLING_WORK
         small = len(self._held_rows) > 0 and len(cloud) <= _SMALL_CLOUD
-        if not (plain and small and seconds < min(20, self.progress.allowed_seconds / 4)):
+        plain = kernel.balanced and not problem.label_columns
+        if self.targets is None or not (plain and small and cheap):
             return
-        assert self.targets is not None
         points = jittered(cloud, count, self.stream("jitter"))
-        means = problem.kernel.projection(points, target, target.points)
-        weights = torch.cat([cloud.weights, cloud.weights.new_full((count,), 4 / count)])
-        self._training = PointCloud(torch.cat([cloud.points, points]), weights)
-        self.targets = torch.cat([self.targets, means])
-
-    @property
-    def _projects_exactly(self) -> bool:
-        problem = self.view.problem
-        if not (
-            self.exact_targets
-            and self.distance.quadratic
-            and isinstance(problem.source, PointCloud)
-        ):
-            return False
-        pairs = len(problem.source) * len(problem.target.reference)
-        seconds = problem.kernel.seconds(2 * pairs, problem.source.points)
-        return pairs <= _MOST_PROJECTED_PAIRS and seconds < max(
-            0.05, self.progress.allowed_seconds / 2
-        )
+        project = partial(kernel.projection, points, target, target.points)
+        if (means := self._in_time(_FILLING_TIME, project)) is not None:
+            weights = nn.functional.pad(cloud.weights, (0, count), value=_COPIES_WEIGHT / count)
+            self._training = PointCloud(torch.cat([cloud.points, points]), weights)
+            self.targets = torch.cat([self.targets, means])
 
     def sampled_measures(self) -> tuple[Measure, Measure | None]:
         if self.targets is not None:
@@ -186,16 +193,14 @@ class BarycentricMapModule(MapStage):
         target = self.view.problem.target
         return self._training, target.reference if self.exact_targets else target
 
-    @property
-    def batch_sizes(self) -> tuple[int, int]:
-        rows = self.points_per_batch
-        return rows, max(rows, self.partners) if self.exact_targets else rows
+    def sampler(self, source: Measure, target: Measure | None, partners: int = 0) -> PairSampler:
+        return super().sampler(source, target, self.partners * self.exact_targets)
 
     def enough_steps(self) -> float:
         source = self._training
         if not isinstance(source, PointCloud):
             return math.inf
-        return max(self.default_steps, 200 * len(source) // self.points_per_batch)
+        return max(self.default_steps, _ENOUGH_VISITS * len(source) // self.points_per_batch)
 
     def start(self) -> None:
         if self.map.affine:
@@ -203,18 +208,26 @@ class BarycentricMapModule(MapStage):
         elif self.warm_start and isinstance(self.map.network, Network):
             self.map.start_from_mean(self.view.problem)
         self.reset_copies()
-        self.progress.next_check = self.check()
+        self.check()
 
-    def check(self) -> int:
+    def check(self) -> None:
         loss = float(self.running_loss)
-        figures = {"loss": loss} if self.progress.steps else {}
+        self.figures = {"loss": loss} if self.progress.steps else {}
         score = 0.0 if math.isfinite(loss) else math.nan
         if self.targets is not None and len(rows := self._held_rows):
-            source = self.view.sides[0].rows(rows)
-            mapped = in_blocks(self.average, source.points[:, : self._dim])
-            weights = source.weights / source.weights.sum()
-            score = float(self._exact_loss(mapped, rows, weights)) / self._loss_unit
-            figures["held_out_loss"] = score
-        self.offer(score, slack=0.02)
-        self.report(**figures)
-        return self.steps_for(1 / _CHECKS, at_least=20)
+            points, weights, _ = self.view.sides[0].rows(rows)
+            mapped = in_blocks(self.average, points[:, : self._dim])
+            score = float(self._exact_loss(mapped, Batch(points, weights / weights.sum(), rows)))
+            self.figures["held_out_loss"] = score
+        self.offer(score, _SCORE_NOISE)
+        self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
+
+    def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
+        """Also E d(Y, f(x)), with one partner Y drawn from the plan for each point."""
+        view, x = self.view.to(self.device), batch[self.direction == "inverse"]
+        assert x is not None
+        points, target = view.priced(x).points, view.sides[1]
+        drawn = view.problem.kernel.draw_partners(points, target, self.stream(split))
+        partners = target.points[drawn, : view.problem.dim].double()
+        loss = (x.weights * self.distance.paired(partners, self.average(x.points))).sum()
+        return {f"{split}_loss": float(loss), **super().evaluate(batch, split)}

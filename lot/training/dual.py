@@ -1,42 +1,38 @@
 """Algorithm 1: stochastic ascent on the dual."""
 
-import math
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lot.geometry.components import ProjectedCost
 from lot.geometry.costs import CostLike, as_cost
-from lot.geometry.gaussian import gaussian_start
-from lot.geometry.labels import source_classes, with_labels
-from lot.geometry.measures import Measure, PointCloud
-from lot.geometry.problem import pose, require_positive
+from lot.geometry.labels import source_classes
+from lot.geometry.measures import Measure
+from lot.geometry.problem import Problem
 from lot.geometry.regularizers import Regularizer, as_regularizer
 from lot.geometry.sampler import PairBatch
+from lot.io.archive import as_network
+from lot.metrics.plan_quality import PlanQuality
 from lot.networks.architectures import Architecture
-from lot.networks.potentials import AnchoredPotential, NetworkPotential, Potential, Quadratic
+from lot.networks.potentials import AnchoredPotential, ClosedForm, Potential
 from lot.reductions.kernel import Kernel, Side
 from lot.reductions.workers import agreed
 from lot.results.plan import Plan
-from lot.solvers.clock import Deadline
-from lot.solvers.convergence import Diagnostics, Totals, survey_pairs
-from lot.solvers.label_inference import infer_scores
-from lot.solvers.learners import Learner, NetworkLearner, Residual, VectorLearner, ascend
-from lot.solvers.multilevel import coarse_potentials, coarse_start
-from lot.training.stage import AVERAGING_RATE, OptimizerName, Stage
-
-# Training takes this many times as long as the checks of the marginal error.
-_TRAINING_PER_CHECK = 8
-_MOST_COARSE_DIMENSIONS = 6
-_MOST_TRUST = 1e6
+from lot.results.transport import Transport
+from lot.solvers.convergence import Totals
+from lot.solvers.dual import DualSolver
+from lot.solvers.learners import Learner
+from lot.solvers.options import Options, pose
+from lot.training.stage import OptimizerName, Stage
 
 
 class DualOTModule(Stage):
     """Learns the regularized plan: max over u, v of E[u(x) + v(y) + F(u(x) + v(y) - c(x, y))].
 
-    After `trainer.fit(module, datamodule)`, the result is `module.plan`.
+    After `trainer.fit(module, datamodule)`, the result is `module.plan`. Calling the module, as
+    `trainer.predict` does, gives E[Y | x] under that plan: (k, ...) -> (k, ...).
 
     Args:
         epsilon: The regularization, in the cost's units. By default it follows the data's scale.
@@ -45,8 +41,7 @@ class DualOTModule(Stage):
         cost: "sqeuclidean", "euclidean", "cityblock", "cosine", a Cost or a function of points.
         components: The cost sees only this many principal components, which is faster in high
             dimension. Maps still take and give whole samples.
-        source_potential: A network for u. By default a point cloud gets a vector, with one entry
-            a point, and any other measure an MLP.
+        source_potential: A network for u. By default a cloud gets a vector, and others an MLP.
         target_potential: Likewise for v.
         source_penalty: Replaces the source's marginal constraint by this weight times a KL
             divergence, in the cost's units (unbalanced transport).
@@ -59,14 +54,22 @@ class DualOTModule(Stage):
         warm_start: Start from a coarse problem (two vectors) or from the measures' Gaussians.
         sgd_step: Update vectors as the paper does, u_i += sgd_step * (1 - E_j H_ij), in place of
             the averaged log-domain step.
-        initial_epsilon_factor: Epsilon starts this many times larger, and falls to its value
-            over the first half of the budget.
+        initial_epsilon_factor: Epsilon falls from this many times its value, in half the budget.
         batch_size: Points a side in a step; by default the DataModule's.
         learning_rate: The peak rate for networks.
         optimizer: The optimizer for networks.
+        gradient_clip_val: The largest norm of the networks' gradient.
+
+    Example:
+        >>> import lot, pytorch_lightning as pl
+        >>> module = lot.DualOTModule(epsilon=0.05)
+        >>> pl.Trainer(barebones=True).fit(module, lot.PairDataModule([0, 1], [2, 3]))
+        >>> round(module.plan.transport_cost, 2)
+        4.0
     """
 
     name = "dual"
+    solver_class = DualSolver
 
     def __init__(
         self,
@@ -91,113 +94,86 @@ class DualOTModule(Stage):
         batch_size: int | None = None,
         learning_rate: float | None = None,
         optimizer: OptimizerName = "soap",
+        gradient_clip_val: float | None = None,
     ) -> None:
-        super().__init__(max_steps, max_seconds, batch_size, learning_rate, optimizer)
-        require_positive(
-            epsilon=epsilon,
-            epsilon_scale=epsilon_scale,
-            source_penalty=source_penalty,
-            target_penalty=target_penalty,
-            tol=tol or None,
-            label_weight=label_weight,
-            sgd_step=sgd_step,
-            initial_epsilon_factor=initial_epsilon_factor,
+        super().__init__(
+            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
         )
-        if components is not None and not (isinstance(components, Integral) and components > 0):
-            raise ValueError(f"components must be a positive whole number, not {components!r}")
-        self.components = components
-        self.epsilon, self.tol, self.warm_start = epsilon, float(tol), warm_start
-        self.cost, self.regularizer = as_cost(cost), as_regularizer(regularizer)
-        self.penalties, self.epsilon_scale = (source_penalty, target_penalty), epsilon_scale
-        self.sgd_step, self.initial_epsilon_factor = sgd_step, initial_epsilon_factor
-        self.use_labels, self.label_weight = use_labels, label_weight
-        self._given_networks = (source_potential, target_potential)
-        #: The plan at the latest check, which need not be the best.
-        self.latest: Plan | None = None
-        self._best: Plan | None = None
+        asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty, use_labels)
+        networks = (as_network(source_potential), as_network(target_potential))
+        finer = (epsilon_scale, *networks, label_weight, sgd_step, initial_epsilon_factor)
+        self.options = Options(*asked, tol, max_steps, warm_start, *finer)
+        vars(self).update(vars(self.options))  # Each argument reads as an attribute too.
+        self._recalled: Problem | None = None
 
     def training_step(self, batch: PairBatch, batch_idx: int) -> None:
-        x, y = batch.source, batch.target
-        assert y is not None
-        kernel = self._scheduled_kernel()
-        u, v = self.u(x), self.v(y)
-        source, target = (
-            Side(x.points, x.weights, u.detach()),
-            Side(y.points, y.weights, v.detach()),
-        )
-        # The dual's gradient is the marginals' residual, so no p x p graph is needed.
-        row_sums, column_sums = kernel.marginals(source, target)
-        residuals = {
-            self.u: Residual(x, u, row_sums, kernel.row_marginal.density(source.potential)),
-            self.v: Residual(y, v, column_sums, kernel.column_marginal.density(target.potential)),
-        }
-        with self.together():
-            losses = ascend(residuals, kernel.blur)
-        self.descend(*losses)
-        self.advance()
+        """Algorithm 1: ascend the dual over the p x p pairs of two independent batches."""
+        x, y = batch
+        dual = self.solver.dual_on(x, y, self.u(x), self.v(y))
+        self.log("dual/objective", dual.objective)
+        self.descend(*self.solver.ascend(dual))
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.plan.barycentric(points)
 
     @property
     def plan(self) -> Plan:
-        if self._best is None:
+        if self.data is None or self.solver.best is None:
             raise RuntimeError("there is no plan yet: fit the module first")
-        return self._best
+        if not isinstance(self.solver.best, Plan):
+            self.solver.best = Plan.of(self.solver.best, self.data.kind)
+        return self.solver.best
 
     @property
-    def asks_for_monge_map(self) -> bool:
-        """Whether the regularization is only a means, and not part of the problem as posed."""
-        options = (self.epsilon, *self.penalties, self.components)
-        return all(option is None for option in options) and not self.use_labels
+    def latest(self) -> Plan | None:
+        """The plan at the latest check, which need not be the best."""
+        return self.data and self.solver.latest and Plan.of(self.solver.latest, self.data.kind)
+
+    @property
+    def problem(self) -> Problem:
+        return self.solver.problem
 
     def build(self) -> None:
-        self.problem = pose(
-            *self.data.measures,
-            self.cost,
-            self.regularizer,
-            self.epsilon,
-            self.tol,
-            *self.penalties,
-            self.epsilon_scale,
-            self.components,
-        )
-        self._unlabelled = self.problem
-        if self.use_labels:
-            if self._given_networks != (None, None):
-                raise ValueError("label-aware transport needs vector potentials")
-            shape = (len(self.problem.target.reference), source_classes(self.problem).shape[1])
+        problem = self._recalled or pose(*self.data.measures, self.options)
+        seed, size = self.data.seed, self.points_per_batch
+        self.solver = solver = self.solver_class(problem, self.options, self.progress, seed, size)
+        self.u, self.v, self.default_steps = solver.u, solver.v, solver.default_steps
+        if self.options.use_labels:
+            shape = (len(problem.target.reference), source_classes(problem).shape[1])
             self.register_buffer("target_scores", torch.zeros(shape, dtype=torch.float32))
-        self.u, self.v = self._learners()
         if not any(parameter.requires_grad for parameter in self.parameters()):
             # Optimizers and DDP both refuse a module without parameters.
             self.placeholder = nn.Parameter(torch.zeros(()))
 
-    def _learners(self) -> tuple[Learner, Learner]:
-        u, v = map(self._learner, self.problem.measures, self._given_networks)
-        return u, v
+    def place(self) -> None:
+        self.solver.place(self.device, double=self.dtype == torch.float64)
 
-    def _learner(self, measure: Measure, given: Architecture | nn.Module | None) -> Learner:
-        if given is None and isinstance(measure, PointCloud):
-            if self.problem.discrete and self._given_networks == (None, None):
-                return VectorLearner(len(measure), self.sgd_step)
-            # u and v drift in opposite directions, so both must average over the same steps.
-            steps_per_visit = max(1, len(measure) / self.points_per_batch)
-            return VectorLearner(
-                len(measure), self.sgd_step, min(1, AVERAGING_RATE * steps_per_visit)
-            )
-        network = self.network_from(given, measure.shape, scalar=True)
-        potential = NetworkPotential(network, measure.shape, measure.dim)
-        potential.adapt(measure.reference, self.problem.spread)
-        return NetworkLearner(potential)
+    def start(self) -> None:
+        if agreed(spread := self.problem.spread) + agreed(-spread) > 1e-4 * spread:
+            raise ValueError("the ranks hold different data; each must load the same measures")
+        self.solver.start()
+        if self.problem.label_columns:
+            self.get_buffer("target_scores").copy_(self.solver.scores)
 
-    @property
-    def _vectors(self) -> list[VectorLearner]:
-        return [side for side in (self.u, self.v) if isinstance(side, VectorLearner)]
+    def check(self) -> None:
+        self.solver.check()
 
-    @property
-    def default_steps(self) -> int:  # type: ignore[override]
-        visits = [
-            100 * len(side.potential.values) // self.points_per_batch for side in self._vectors
-        ]
-        return max([4000, *visits])
+    def checked_figures(self) -> dict[str, float]:
+        return _figures(self.solver.latest.totals) if self.solver.latest else {}
+
+    def finish(self) -> None:
+        if not self.progress.stop_reason:
+            self.check()  # A checkpoint from between two checks is ahead of its best plan.
+        self.solver.finish()
+
+    def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
+        """The dual on the batch, which may be of new points, and the whole plan's own figures."""
+        current = self.solver.solution(self.u.snapshot(), self.v.snapshot(), None)
+        plan = self.plan if self.progress.stop_reason else Plan.of(current, self.data.kind)
+        plan, (x, y) = plan.to(self.device), batch
+        assert y is not None
+        objective, *_ = plan.problem.kernel.dual(plan.priced(x), plan.reversed().priced(y))
+        return {f"{split}_objective": float(objective), **_figures(plan.totals)}
 
     def sampled_measures(self) -> tuple[Measure, Measure]:
         return self.problem.measures
@@ -205,148 +181,46 @@ class DualOTModule(Stage):
     def averaged_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
         return self.u.averaged_pairs() + self.v.averaged_pairs()
 
-    def place(self) -> None:
-        self.problem = self.problem.to(self.device)
-        if self.dtype == torch.float64:
-            self.problem = replace(
-                self.problem, kernel=replace(self.problem.kernel, dtype=self.dtype)
-            )
-        if self._best is not None:
-            potentials = (self._best.source_potential, self._best.target_potential)
-            u, v = (potential.to(self.device) for potential in potentials)
-            self._best = self._plan_of(u, v, self._best.totals)
+    def given(self) -> Transport:
+        """The problem alone. Its cost and regularizer come back with the other arguments."""
+        problem, unknown = _with_parts(self.solver.unlabelled, Options()), ClosedForm()
+        totals, data = Totals(*[0.0] * len(Totals._fields)), self.data
+        plan = Plan(problem, unknown, unknown, 0, data.seed, totals, kind=data.kind)
+        return Transport(plan, layouts=data.layouts)
 
-    def start(self) -> None:
-        if agreed(self.problem.spread) + agreed(-self.problem.spread) > 1e-4 * self.problem.spread:
-            raise ValueError(
-                "the ranks hold different data; every rank must load the same measures"
-            )
-        if self.use_labels:
-            deadline = Deadline(self.deadline.remaining() / 2)
-            self._take_scores(infer_scores(self.problem, self.data.seed, deadline))
-        totals, trust = None, 0.0
-        if self.warm_start and len(self._vectors) == 2:
-            *values, totals, _ = coarse_start(self.problem, self.tol, self.data.seed, self.deadline)
-            for side, potential in zip(self._vectors, values, strict=True):
-                side.potential.values.copy_(potential)
-            trust = self._trust_in(totals)
-        elif self.warm_start:
-            self._start_from_gaussians()
-        for learner in (self.u, self.v):
-            learner.settle_start(trust)
-        self._judge(self.u.snapshot(), self.v.snapshot(), totals)
-        if self._tries_coarse_potentials():
-            deadline = Deadline(self.deadline.remaining() / 3)
-            self._judge(*coarse_potentials(self.problem, self.tol, self.data.seed, deadline))
-        self.progress.next_check = self._steps_between_checks()
-
-    def _take_scores(self, scores: Tensor) -> None:
-        self.get_buffer("target_scores").copy_(scores)
-        self.problem = with_labels(self._unlabelled.to(scores.device), scores, self.label_weight)
-
-    def _trust_in(self, totals: Totals | float) -> float:
-        """The number of visits after which a batch's noise would equal the start's error."""
-        if not isinstance(totals, Totals):
-            return _MOST_TRUST
-        figures = Diagnostics.of(totals)
-        noise = figures.concentration / self.points_per_batch
-        return (
-            min(_MOST_TRUST, noise / max(figures.marginal_error, 1e-6) ** 2) if noise < 1e30 else 0
-        )
-
-    def _tries_coarse_potentials(self) -> bool:
-        """In low dimension a coarse solution is often better than a network gets, and sooner."""
-        free = (
-            self.warm_start and self._given_networks == (None, None) and not self.problem.discrete
-        )
-        return (
-            free and self.problem.dim <= _MOST_COARSE_DIMENSIONS and not self.progress.stop_reason
-        )
-
-    @torch.no_grad()
-    def _start_from_gaussians(self) -> None:
-        kernel = self._scheduled_kernel()
-        problem = replace(self.problem, kernel=kernel)
-        if kernel.cost.quadratic and kernel.balanced:
-            for side, view in ((self.u, problem), (self.v, problem.reversed())):
-                quadratic = Quadratic(view.source.dim).to(self.device)
-                quadratic.match_gaussians(*gaussian_start(view))
-                side.set_quadratic(quadratic, view.source.reference)
-        self._fit_constant(kernel)
-
-    def _fit_constant(self, kernel: Kernel) -> None:
-        """Shift u so that the plan's mass is about 1."""
-        x = self.problem.source.draw(1024, self.stream("constant", "source"))
-        y = self.problem.target.draw(1024, self.stream("constant", "target"))
-        balanced, _ = kernel.balance(x.points, Side(y.points, y.weights, self.v(y)))
-        excess = (self.u(x) - balanced) / kernel.blur
-        # A few overfull rows must not empty all the others.
-        excess = excess.clamp_max(excess.quantile(0.98))
-        self.u.shift(-kernel.blur * (excess.logsumexp(0) - math.log(len(excess))))
-
-    def _scheduled_kernel(self) -> Kernel:
-        if self.initial_epsilon_factor == 1:
-            return self.problem.kernel
-        remaining = max(0.0, 1 - 2 * self.fraction_done)
-        return self.problem.kernel.widened(self.initial_epsilon_factor**remaining)
-
-    def check(self) -> int:
-        self._judge(self.u.snapshot(), self.v.snapshot())
-        return self._steps_between_checks()
-
-    def _judge(self, u: Potential, v: Potential, totals: Totals | float | None = None) -> None:
-        plan = self._plan_of(u, v, totals)
-        if totals is None:
-            plan.resurvey(tol=self.tol)
-        self.latest = plan
-        # The estimate is noisy and later is usually better, so only a clear loss is refused.
-        if (
-            self._best is None
-            or plan.certified
-            or plan.marginal_error <= 1.25 * self._best.marginal_error
-        ):
-            self._best = plan
-        if plan.certified:
-            self.progress.stop_reason = "tolerance"
-        elif not math.isfinite(plan.marginal_error):
-            self.progress.stop_reason = "diverged"
-
-    def _plan_of(self, u: Potential, v: Potential, totals: Totals | float | None) -> Plan:
-        return Plan(self.problem, u, v, self.tol, self.data.seed, totals, kind=self.data.kind)
-
-    def _steps_between_checks(self) -> int:
-        counts = [len(measure.reference) for measure in self.problem.measures]
-        batch = [max(512, min(count, self.points_per_batch)) for count in counts]
-        steps = survey_pairs(*counts) / (batch[0] * batch[1])
-        if networks := 2 - len(self._vectors):
-            steps = steps / 3 + max(counts) / (3 * max(batch)) * networks / 2
-        return max(50, int(_TRAINING_PER_CHECK * steps))
-
-    def finish(self) -> None:
-        self.plan.stop_reason = self.progress.stop_reason or "stopped"
-        self.plan.price_massless_points()
-        if self.plan.certified or not (self.problem.discrete and self.plan.diagnostics.rough):
-            return
-        source, target = (measure.reference for measure in self.problem.measures)
-        seconds = self.problem.kernel.seconds(4096 * (len(source) + len(target)), source.points)
-        if self.deadline.remaining() > seconds:
-            self.plan.resurvey()
+    def recall(self, stored: Transport | None) -> Transport | None:
+        self._recalled = stored and _with_parts(stored.plan.problem, self.options)
+        return stored
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        if self._best is not None:
-            potentials = (self._best.source_potential, self._best.target_potential)
+        if (best := self.solver.best) is not None:
+            potentials = (best.source_potential, best.target_potential)
             checkpoint["lot"]["best_potentials"] = [side.state_dict() for side in potentials]
-            checkpoint["lot"]["best_totals"] = self._best.totals._asdict()
+            checkpoint["lot"]["best_totals"] = best.totals._asdict()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        attached, saved = self.data is not None, checkpoint["lot"]
         super().on_load_checkpoint(checkpoint)
-        if self.use_labels:
-            self._take_scores(checkpoint["state_dict"]["target_scores"])
-        if states := checkpoint["lot"].get("best_potentials"):
+        if attached and self.options.use_labels:
+            self.solver.take_scores(checkpoint["state_dict"]["target_scores"])
+        if attached and (states := saved.get("best_potentials")):
             kernels = (self.problem.kernel, self.problem.kernel.transposed())
             u, v = map(_restored, (self.u, self.v), kernels, states)
-            self._best = self._plan_of(u, v, Totals(**checkpoint["lot"]["best_totals"]))
+            self.solver.best = self.solver.solution(u, v, Totals(**saved["best_totals"]))
+
+
+def _figures(totals: Totals) -> dict[str, float]:
+    quality = PlanQuality(sync_on_compute=False)  # A survey is already the sum over all ranks.
+    quality.update(totals)
+    return {name: float(value) for name, value in quality.compute().items()}
+
+
+def _with_parts(problem: Problem, options: Options) -> Problem:
+    cost, regularizer = as_cost(options.cost), as_regularizer(options.regularizer)
+    if isinstance(problem.kernel.cost, ProjectedCost):
+        cost = ProjectedCost(cost, problem.kernel.cost.axes)
+    return replace(problem, kernel=replace(problem.kernel, cost=cost, regularizer=regularizer))
 
 
 def _restored(learner: Learner, kernel: Kernel, state: dict[str, Any]) -> Potential:

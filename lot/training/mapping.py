@@ -8,36 +8,30 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from lot.geometry.sampler import PairBatch
 from lot.networks.architectures import frozen_copy
 from lot.networks.maps import NetworkMap
+from lot.results.distances import sliced_distance
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.training.stage import OptimizerName, Stage
+from lot.training.stage import Stage
 
 
 class MapStage(Stage):
-    plan: Plan | None
+    stem: str
+    plan: Plan | None = None
+    _earlier: Transport | None = None
     best_score: Tensor
 
-    def __init__(
-        self,
-        stem: str,
-        direction: str,
-        max_steps: int | None,
-        max_seconds: float | None,
-        batch_size: int | None,
-        learning_rate: float | None,
-        optimizer: OptimizerName,
-    ) -> None:
-        super().__init__(max_steps, max_seconds, batch_size, learning_rate, optimizer)
+    def aim(self, direction: str) -> None:
         if direction not in ("forward", "inverse"):
             raise ValueError(f"direction must be forward or inverse, not {direction!r}")
-        self._stem, self.direction = stem, direction
-        self._earlier: Transport | None = None
+        self.direction = self.hparams["direction"] = direction
+        self.figures: dict[str, float] = {}
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        return self._stem if self.direction == "forward" else f"inverse_{self._stem}"
+        return self.stem if self.direction == "forward" else f"inverse_{self.stem}"
 
     @cached_property
     def view(self) -> Plan:
@@ -54,10 +48,18 @@ class MapStage(Stage):
     @property
     def transport(self) -> Transport:
         """The earlier stages' result with this stage's map."""
-        assert self.plan is not None
-        result = copy.copy(self._earlier or Transport(self.plan, layouts=self.data.layouts))
+        result = copy.copy(self.given())
         setattr(result, f"{self.direction}_map", frozen_copy(self.average))
         return result
+
+    def given(self) -> Transport:
+        assert self.plan is not None
+        return self._earlier or Transport(self.plan, layouts=self.data.layouts)
+
+    def recall(self, stored: Transport | None) -> Transport | None:
+        if self.plan is None and stored is not None:
+            self.start_from(stored)
+        return self.plan and (self._earlier or Transport(self.plan))
 
     def forward(self, points: Tensor) -> Tensor:
         return self.average(points.reshape(len(points), -1)).to(points.dtype).reshape(points.shape)
@@ -65,7 +67,7 @@ class MapStage(Stage):
     def mirrored(self) -> Self:
         """An untrained copy for the other direction."""
         other = copy.deepcopy(self)
-        other.direction = "inverse" if self.direction == "forward" else "forward"
+        other.aim("inverse" if self.direction == "forward" else "forward")
         return other
 
     def hold(self, network_map: NetworkMap) -> None:
@@ -95,8 +97,19 @@ class MapStage(Stage):
         self.best_score.clamp_(max=score)
         return True
 
+    def checked_figures(self) -> dict[str, float]:
+        return self.figures
+
+    def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
+        """The sliced distance from the mapped batch, which may be of new points, to its target."""
+        x, y = batch[:: 1 if self.direction == "forward" else -1]
+        assert x is not None and y is not None
+        mapped = self.average(x.points)
+        return {f"{split}_distance": sliced_distance(mapped, y.points, x.weights, y.weights)}
+
     def finish(self) -> None:
-        self.restore_best()
+        if self.progress.stop_reason:
+            self.restore_best()
 
     def restore_best(self) -> None:
         for other in (self.map, self.average):

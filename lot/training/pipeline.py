@@ -1,8 +1,7 @@
 """Runs the stages in turn. The command line and the Python functions both come through here."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
 from lot.datamodules.pairs import PairDataModule
@@ -18,9 +17,10 @@ from lot.training.stage import Stage
 
 Mapper = TypeVar("Mapper", bound=MapStage)
 
-_FEWEST_POINTS, _POINTS_PER_DIMENSION = 10_000, 300
-_FEWEST_SECONDS = 20
-_SHARPER = 0.3
+_FEWEST_POINTS, _POINTS_PER_DIMENSION = 10_000, 300  # Refinement learns fewer points by heart.
+_FEWEST_SECONDS = 20  # A limit shorter than this leaves refinement too few steps to help.
+_SHARPER = 0.3  # In the plane, samples are dense enough that the default blur is mostly bias.
+_FINITE_SHARE, _ENDLESS_SHARE = 3, 10  # Refinement's time: it soon exhausts a finite sample.
 
 
 @dataclass
@@ -47,47 +47,38 @@ class Pipeline:
         return [stage, stage.mirrored()] if self.inverse else [stage]
 
     def _refinement(self) -> RefinementModule | None:
-        if self.refine not in (True, False, "auto") and not isinstance(
-            self.refine, RefinementModule
-        ):
-            raise ValueError(f"refine must be true, false or 'auto', not {self.refine!r}")
-        if self.map is None:
-            return None
         if isinstance(self.refine, RefinementModule):
-            return self.refine
+            return self.refine if self.map else None
+        if self.refine not in (True, False, "auto"):
+            raise ValueError(f"refine must be true, false or 'auto', not {self.refine!r}")
         wanted = self._refinement_pays() if self.refine == "auto" else self.refine
-        return RefinementModule(direction=self.map.direction) if wanted else None  # type: ignore[arg-type]
+        return RefinementModule(direction=self.map.direction) if self.map and wanted else None  # type: ignore[arg-type]
 
     def _refinement_pays(self) -> bool:
-        """With few samples the game learns them by heart, and too few are held out to tell."""
         fewest = max(_FEWEST_POINTS, _POINTS_PER_DIMENSION * self.data.measures[0].dim)
-        return self._has_time_for_monge_map() and all(
-            size >= fewest for size in self._cloud_sizes()
-        )
+        return self._has_time_for_monge_map() and min(self._cloud_sizes(), default=fewest) >= fewest
 
     def check(self) -> None:
         """Load the data and pose the problem, so that bad input fails before any training."""
         if isinstance(self.dual, Plan):
             self.dual.require_same_data(self.data.measures)
         else:
-            if self.dual.data is None and self._sharpening_pays():
-                self.dual.epsilon_scale *= _SHARPER
+            dense = len(self._cloud_sizes()) == 2 and self.data.measures[0].dim <= 2
+            if self.dual.data is None and dense and self._has_time_for_monge_map():
+                scale = _SHARPER * self.dual.options.epsilon_scale
+                self.dual.options = replace(self.dual.options, epsilon_scale=scale)
             self.dual.attach(self.data)
         if self._refinement() is not None:
-            labelled = isinstance(self.dual, DualOTModule) and self.dual.use_labels
+            labelled = isinstance(self.dual, DualOTModule) and self.dual.options.use_labels
             require_refinable(self.dual.problem, labelled)
 
     def _has_time_for_monge_map(self) -> bool:
         """A blur that the user asked for is never undone."""
         if isinstance(self.dual, Plan) or self.map is None or not self.map.distance.quadratic:
             return False
-        enough_time = (self.max_seconds or 0) >= _FEWEST_SECONDS * (1 + self.inverse)
-        return enough_time and self.dual.asks_for_monge_map
-
-    def _sharpening_pays(self) -> bool:
-        """In the plane, samples are dense enough that the default blur is mostly bias."""
-        dense = len(self._cloud_sizes()) == 2 and self.data.measures[0].dim <= 2
-        return dense and self._has_time_for_monge_map()
+        asked, enough = self.dual.options, _FEWEST_SECONDS * (1 + self.inverse)
+        posed = (asked.epsilon, asked.source_penalty, asked.target_penalty, asked.components)
+        return (self.max_seconds or 0) >= enough and not (any(posed) or asked.use_labels)
 
     def _cloud_sizes(self) -> list[int]:
         return [len(side) for side in self.data.measures if isinstance(side, PointCloud)]
@@ -99,34 +90,24 @@ class Pipeline:
         """
         self.check()
         maps, refinements = self._both_ways(self.map), self._both_ways(self._refinement())
-        waiting: list[Stage] = [
-            *([] if isinstance(self.dual, Plan) else [self.dual]),
-            *maps,
-            *refinements,
-        ]
+        long = _FINITE_SHARE if len(self._cloud_sizes()) == 2 else _ENDLESS_SHARE
+        shares = [1] * (isinstance(self.dual, Stage) + len(maps)) + [long] * len(refinements)
+        earlier_seconds: list[float] = []
 
-        # Refinement soon exhausts a finite sample, and never a continuous measure.
-        long = 3 if len(self._cloud_sizes()) == 2 else 10
+        def run_next(stage: Stage) -> None:
+            waiting = shares[len(earlier_seconds) :]
+            seconds = deadline.remaining() - sum(earlier_seconds)
+            stage.progress.allow(seconds * waiting[0] / sum(waiting))
+            earlier_seconds.append(train(stage) or 0)
 
-        def run_next() -> None:
-            nonlocal deadline
-            shares = [long if stage in refinements else 1 for stage in waiting]
-            stage = waiting.pop(0)
-            if (seconds := deadline.remaining()) < math.inf:
-                stage.allow(seconds * shares[0] / sum(shares))
-            deadline = deadline.earlier_by(train(stage) or 0)
-
-        if isinstance(self.dual, Plan):
-            plan = self.dual
-        else:
-            run_next()
-            plan = self.dual.plan
-        held_out = not isinstance(plan.problem.source, PointCloud) or all(
-            stage.exact_targets for stage in maps
-        )
+        if isinstance(self.dual, Stage):
+            run_next(self.dual)
+        plan = self.dual if isinstance(self.dual, Plan) else self.dual.plan
+        fresh = not isinstance(plan.problem.source, PointCloud)
+        held_out = fresh or all(stage.exact_targets for stage in maps)
         transport = Transport(plan, layouts=self.data.layouts, held_out=held_out)
         for stage in [*maps, *refinements]:
             stage.start_from(transport)
-            run_next()
+            run_next(stage)
             transport = stage.transport
         return transport

@@ -37,9 +37,10 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
     with torch.enable_grad():
         stage.attach(data)
         stage.to(device).begin()
-        if stage.progress.stop_reason or stage.fraction_done >= 1:
+        stage.progress.limit_steps([stage.max_steps], stage.default_steps, stage.enough_steps())
+        if stage.progress.stop_reason:
             # The warm start was enough, and a Trainer would cost more than it did.
-            stage.conclude()
+            stage.finish()
             return
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:
@@ -54,11 +55,11 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
             raise KeyboardInterrupt from None
 
 
-def single_process_trainer(device: torch.device, max_epochs: int = -1) -> Trainer:
+def single_process_trainer(device: torch.device) -> Trainer:
     return Trainer(
         accelerator=device.type,
         devices=1 if device.type == "cpu" else [device.index or 0],
-        max_epochs=max_epochs,
+        limit_val_batches=0,
         barebones=True,
         plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
     )

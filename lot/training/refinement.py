@@ -3,43 +3,44 @@
 import copy
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from lot.geometry.components import ProjectedCost
 from lot.geometry.gaussian import gaussian_start
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.problem import Problem, require_positive
+from lot.geometry.problem import Problem, can_refine, require_positive
 from lot.geometry.regularizers import L2
 from lot.geometry.sampler import PairBatch
-from lot.networks.architectures import Architecture, frozen_copy, in_blocks
+from lot.io.archive import as_network
+from lot.networks.architectures import Architecture, frozen_copy, in_blocks, network_from
 from lot.networks.potentials import NetworkPotential
-from lot.reductions.kernel import Kernel, Side
+from lot.reductions.kernel import Side
 from lot.results.distances import sliced_distance
 from lot.results.holdout import split
 from lot.results.transport import Transport
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 
-_CHECKS = 40
-_JUDGED_POINTS = 16_384
-# The first steps only fit v to the map that the stage was given.
-_MATCHING_STEPS = 150
-_MOST_SETBACKS = 4
-
-
-def can_refine(problem: Problem) -> bool:
-    projected = isinstance(problem.kernel.cost, ProjectedCost)
-    return problem.kernel.balanced and not (problem.label_columns or projected)
+_CHECKS, _FEWEST_STEPS_PER_CHECK = 40, 60  # Often enough that a rollback loses little.
+_JUDGED_POINTS, _JUDGED_NUMBERS = 16_384, 1 << 21  # Enough to see a tenth of the score.
+_MATCHING_STEPS, _MATCHING_SHARE = 150, 10  # At first v only fits the map that it was given.
+_MOST_SETBACKS = 4  # By then the rate is a sixteenth, and too low to help.
+_DIVERGED_FACTOR, _DIVERGED_SCORE = 3, 0.3  # A score past both does not come back by itself.
+_SCORE_NOISE = 0.1  # On a finite sample, a later map may score this much worse and be kept.
+_COST_NOISE = 3  # In standard errors: a smaller excess of cost is luck.
+_ENOUGH_VISITS, _FEWEST_STEPS = 300, 1500  # After more visits, the game knows a sample by heart.
+_RATE_WIDTH, _MOST_RATE_FACTOR = 320, 2.5  # The stable rate falls as the layers get wider.
+_SPREAD_PER_RADII = 2.7  # For the squared cost: spread * sqrt(d) over the product of the radii.
+_SOFTNESS, _CROWDED_DIMENSIONS = 1024, 16  # In fewer, so many pairs touch that v would stiffen.
 
 
 def require_refinable(problem: Problem, will_use_labels: bool = False) -> None:
     if will_use_labels or not can_refine(problem):
         raise ValueError(
-            "refinement solves the plain balanced problem: it takes no labels, penalties or "
-            "components"
+            "refinement solves the plain balanced problem: no labels, penalties or components"
         )
 
 
@@ -63,9 +64,18 @@ class RefinementModule(MapStage):
         batch_size: Points a side in a step.
         learning_rate: The peak rate. It halves whenever the game diverges and is rolled back.
         optimizer: The optimizer.
+        gradient_clip_val: The largest norm of the gradient.
+
+    Example:
+        >>> import lot, pytorch_lightning as pl
+        >>> module = lot.RefinementModule(lot.fit([0, 1], [2, 4], max_steps=0), max_steps=20)
+        >>> pl.Trainer(barebones=True).fit(module, lot.PairDataModule([0, 1], [2, 4]))
+        >>> module(torch.tensor([0.0, 1.0])).round()  # (k, ...) -> (k, ...)
+        tensor([2., 4.])
     """
 
-    default_steps = 6000
+    stem = "refine"
+    default_steps = 6000  # Most of the gain comes by then.
     #: The starting map's score; the rollbacks, and the last one's step; whether a map beat it.
     baseline: Tensor
     setbacks: Tensor
@@ -85,13 +95,14 @@ class RefinementModule(MapStage):
         batch_size: int | None = 512,
         learning_rate: float | None = None,
         optimizer: OptimizerName = "soap",
+        gradient_clip_val: float | None = None,
     ) -> None:
         super().__init__(
-            "refine", direction, max_steps, max_seconds, batch_size, learning_rate, optimizer
+            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
         )
+        self.aim(direction)
         require_positive(map_steps=map_steps)
-        self.architecture, self.map_steps = potential, map_steps
-        self.plan = None
+        self.architecture, self.map_steps = as_network(potential), map_steps
         if start is not None:
             self.start_from(start)
 
@@ -124,34 +135,31 @@ class RefinementModule(MapStage):
         elif self.trainer.world_size > 1:
             # DDP waits for a gradient of every parameter.
             loss = loss + 0 * sum(parameter.sum() for parameter in self.v.parameters())
+        self.log(f"{self.name}/mean_u", x.weights @ u.detach())
         self.descend(loss / self.v.unit)
-        self.advance()
 
     def _dual_loss(self, x: Batch, u: Tensor, y: Batch, v: Tensor) -> Tensor:
         """Minus the dual, plus a term with the gradient of the squared positive slack."""
-        rows, columns = self._slack_penalty.marginals(
-            Side(x.points, x.weights, u.detach()), Side(y.points, y.weights, v.detach())
-        )
+        rows, columns = self._slack_penalty.marginals(Side.of(x, u), Side.of(y, v))
         return x.weights @ ((rows - 1) * u) + y.weights @ ((columns - 1) * v)
 
-    def before_optimizer_step(self) -> None:
+    def on_after_backward(self) -> None:
         for network in self._resting:
             network.zero_grad()
 
     def rate_factor(self) -> float:
         """Warms up again whenever the game starts, as a first full step would wreck the map."""
         played = self.progress.steps - max(self._matching_steps, self._restarted_at)
-        return 0.5**self._setbacks * (
-            min(1, (played + 1) / max(1, self._matching_steps)) if played >= 0 else 1
-        )
+        warmth = min(1, (played + 1) / max(1, self._matching_steps)) if played >= 0 else 1
+        return 0.5**self._setbacks * warmth
 
     @property
     def _matching_steps(self) -> int:
-        return int(min(_MATCHING_STEPS, self._step_limit / 10))
+        return int(min(_MATCHING_STEPS, self.progress.step_limit / _MATCHING_SHARE))
 
     def parameter_groups(self, default_rate: float) -> list[dict[str, Any]]:
         widest = max(min(p.shape[0], p[0].numel()) for p in self.parameters() if p.ndim > 1)
-        return super().parameter_groups(default_rate * min(2.5, 320 / widest))
+        return super().parameter_groups(default_rate * min(_MOST_RATE_FACTOR, _RATE_WIDTH / widest))
 
     def build(self) -> None:
         problem = self.view.problem
@@ -160,9 +168,7 @@ class RefinementModule(MapStage):
         given = self._earlier.network(self.direction == "inverse")
         self.hold(copy.deepcopy(given).requires_grad_(True).train())
         shape = problem.target.shape
-        self.v = NetworkPotential(
-            self.network_from(self.architecture, shape, True), shape, problem.dim
-        )
+        self.v = NetworkPotential(network_from(self.architecture, shape, True), shape, problem.dim)
         self.v.adapt(problem.target.reference, problem.spread)
         self.best_v = frozen_copy(self.v)
         self.register_buffer("baseline", torch.zeros((), dtype=torch.float64))
@@ -174,16 +180,12 @@ class RefinementModule(MapStage):
     def place(self) -> None:
         super().place()
         problem = self.view.problem
-        # For the squared cost, this is the product of the two clouds' radii.
-        self._cost_scale = problem.spread * problem.dim**0.5 / 2.7
-        # In few dimensions many pairs nearly touch, and the penalty would stiffen v.
-        softness = self._cost_scale / 1024 * max(1, 16 / problem.dim)
-        self._slack_penalty = Kernel(
-            problem.kernel.cost, L2(), softness, softness, problem.kernel.dtype
-        )
+        self._cost_scale = problem.spread * problem.dim**0.5 / _SPREAD_PER_RADII
+        softness = self._cost_scale / _SOFTNESS * max(1, _CROWDED_DIMENSIONS / problem.dim)
+        self._slack_penalty = replace(problem.kernel, regularizer=L2(), epsilon=softness)
         self._setbacks, self._restarted_at = int(self.setbacks), int(self.restarted_at)
         self._training: Measure = problem.source
-        count = max(1024, min(_JUDGED_POINTS, (1 << 21) // problem.dim))
+        count = max(1024, min(_JUDGED_POINTS, _JUDGED_NUMBERS // problem.dim))
         self._judged = problem.source.cloud(self.data.seed, "judge", count=count)
         if isinstance(problem.source, PointCloud):
             self._training, rows = split(problem.source, self.data.seed)
@@ -200,7 +202,8 @@ class RefinementModule(MapStage):
 
     def enough_steps(self) -> float:
         sizes = [len(side) for side in self.view.problem.measures if isinstance(side, PointCloud)]
-        return max(1500, 300 * min(sizes) // self.points_per_batch) if sizes else math.inf
+        visits = _ENOUGH_VISITS * min(sizes) // self.points_per_batch if sizes else math.inf
+        return max(_FEWEST_STEPS, visits)
 
     def start(self) -> None:
         problem = self.view.problem
@@ -214,7 +217,7 @@ class RefinementModule(MapStage):
         self.best_v.load_state_dict(self.v.state_dict())
         self.baseline.fill_(self._score())
         self.best_score.copy_(self.baseline)
-        self.report(score=float(self.baseline))
+        self.figures = {"score": float(self.baseline)}
         self.progress.next_check = 2 * _MATCHING_STEPS
 
     def _score(self) -> float:
@@ -223,27 +226,26 @@ class RefinementModule(MapStage):
         mapped = in_blocks(self.average, x)
         if not torch.isfinite(mapped.sum()):
             return math.inf
-        mismatch = sliced_distance(mapped, self._goal, weights) ** 2 / (
-            problem.target.reference.variance or 1.0
-        )
+        variance = problem.target.reference.variance or 1.0
+        mismatch = sliced_distance(mapped, self._goal, weights) ** 2 / variance
         # The plan is a coupling, so the best map costs no more than it, up to sampling noise.
         costs = problem.kernel.cost.paired(x.double(), mapped)
         mean = float((weights * costs).sum())
         noise = float((weights * (costs - mean)).norm())
-        excess = mean - 3 * noise - self.view.transport_cost if self.view.converged else 0
+        excess = mean - _COST_NOISE * noise - self.view.transport_cost if self.view.converged else 0
         return math.sqrt(mismatch + max(0.0, excess) / self._cost_scale)
 
-    def check(self) -> int:
+    def check(self) -> None:
         score, baseline = self._score(), float(self.baseline)
-        self.report(score=score)
+        self.figures = {"score": score}
         # Fresh samples cannot be overfitted, so there a later map gets the benefit of the doubt.
         finite = any(isinstance(side, PointCloud) for side in self.view.problem.measures)
-        if score < baseline and self.offer(score, slack=0.1 if finite else 1.0):
+        if score < baseline and self.offer(score, _SCORE_NOISE if finite else 1.0):
             self.improved.fill_(True)
             self.best_v.load_state_dict(self.v.state_dict())
-        elif score > max(3 * baseline, 0.3):
+        elif score > max(_DIVERGED_FACTOR * baseline, _DIVERGED_SCORE):
             self._roll_back()
-        return self.steps_for(1 / _CHECKS, at_least=60)
+        self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
 
     def _roll_back(self) -> None:
         self.setbacks += 1

@@ -19,7 +19,7 @@ def to_meta(batch):
 def step_on_meta(module, batch):
     """A meta tensor cannot be read by the host, nor mixed with a CPU tensor."""
     losses = []
-    module.descend, module.advance = lambda *terms: losses.extend(terms), lambda: None
+    module.descend, module.log = lambda *terms: losses.extend(terms), lambda *_: None
     module.to("meta").training_step(type(batch)(*map(to_meta, batch)), 0)
     for loss in losses:
         loss.backward(retain_graph=True)

@@ -157,6 +157,6 @@ def test_scores_against_a_true_map_are_their_definitions(blurred):
 
 @pytest.mark.parametrize("options", [{"source_labels": np.arange(60) % 2}, {"target_penalty": 1.0}])
 def test_a_problem_that_cannot_be_refined_is_refused_before_training(options, monkeypatch):
-    monkeypatch.setattr("lot.api.train_quietly", None)
+    monkeypatch.setattr("lot.training.quiet.train_quietly", None)
     with pytest.raises(ValueError, match="plain balanced problem"):
         lot.fit(*clouds()[:2], refine=True, **options)

@@ -1,0 +1,134 @@
+"""What a user asks of the plan, and the problem that this makes of two measures."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral
+
+import torch
+from torch import Tensor, nn
+
+from lot.geometry.components import ProjectedCost, shared_axes
+from lot.geometry.costs import Cost, CostLike, as_cost
+from lot.geometry.measures import Measure
+from lot.geometry.problem import DEFAULT_BLUR, Problem, require_positive, require_step_limit
+from lot.geometry.randomness import stream
+from lot.geometry.regularizers import Entropy, Regularizer, as_regularizer
+from lot.networks.architectures import Architecture
+from lot.reductions.kernel import Kernel, Marginal
+from lot.solvers.clock import Deadline
+from lot.solvers.convergence import Diagnostics, survey
+from lot.solvers.sweeps import anneal, unpriced
+
+MAX_DIMENSION = 65_536  # Past this, rows and columns have most likely been swapped.
+_SLACK_PER_BLUR = 3.0  # Under L2, a row's mass-weighted mean slack is about this many blurs.
+_SCALE_POINTS, _SCALE_NUMBERS = 2048, 1 << 19  # Enough to know the spread to a few percent.
+_CAPPED_ABOVE = 0.9  # Swaps past this quantile are capped, so that tails do not set the spread.
+_PILOT_POINTS, _PILOT_TOL, _PILOT_SWEEPS = 256, 0.03, 30  # The pilot need only find a scale.
+_WIDEST_PILOT, _EASY_PILOT = 100, 10  # L2's blur is tried up to, and eased from, such epsilons.
+_LEAST_ROUNDING = 30  # In float32's roundings: what the exponential loses at any range of data.
+_ROUNDING_SHARE = 0.25  # Rounding may use this much of the tolerance before tiles go to float64.
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `DualOTModule` that shape the plan; its docstring describes them."""
+
+    epsilon: float | None = None
+    regularizer: str | Regularizer = "entropy"
+    cost: CostLike = "sqeuclidean"
+    components: int | None = None
+    source_penalty: float | None = None
+    target_penalty: float | None = None
+    use_labels: bool = False
+    tol: float = 0.01
+    max_steps: int | None = None
+    warm_start: bool = True
+    epsilon_scale: float = 1.0
+    source_potential: Architecture | nn.Module | None = None
+    target_potential: Architecture | nn.Module | None = None
+    label_weight: float = 2.0
+    sgd_step: float | None = None
+    initial_epsilon_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        sizes = ("epsilon", "epsilon_scale", "source_penalty", "target_penalty", "label_weight")
+        sizes += ("sgd_step", "initial_epsilon_factor")  # type: ignore[assignment]
+        require_positive(tol=self.tol or None, **{name: getattr(self, name) for name in sizes})
+        require_step_limit(self.max_steps)
+        count = self.components
+        if count is not None and not (isinstance(count, Integral) and count > 0):
+            raise ValueError(f"components must be a positive whole number, not {count!r}")
+        as_cost(self.cost), as_regularizer(self.regularizer)
+
+
+def pose(source: Measure, target: Measure, options: Options) -> Problem:
+    """Check a problem, and pick its epsilon (if None) and the precision that `tol` needs."""
+    if source.dim != target.dim:
+        raise ValueError(
+            f"the source has dimension {source.dim} and the target has dimension {target.dim}; "
+            "they must be equal"
+        )
+    if source.dim > MAX_DIMENSION:
+        raise ValueError(
+            f"the samples have dimension {source.dim:,}, over the limit of {MAX_DIMENSION:,}; "
+            "rows must be samples and columns features"
+        )
+    cost, regularizer = as_cost(options.cost), as_regularizer(options.regularizer)
+    if options.components is not None and options.components < source.dim:
+        cost = ProjectedCost(cost, shared_axes(source, target, options.components))
+    count = max(_PILOT_POINTS, min(_SCALE_POINTS, _SCALE_NUMBERS // source.dim))
+    x = source.draw(count, stream("scale", "source")).points.double()
+    y = target.draw(count, stream("scale", "target")).points.double()
+    spread, epsilon = _spread(cost, x, y), options.epsilon
+    if regularizer.multiplicative:
+        epsilon = blur = float(epsilon or options.epsilon_scale * DEFAULT_BLUR * spread)
+    else:
+        pilot = partial(_pilot, cost, regularizer, spread=spread, x=x, y=y)
+        if epsilon is None and options.epsilon_scale != 1:
+            epsilon = options.epsilon_scale * pilot(None)[0]
+        epsilon, blur = pilot(epsilon)
+    radii = sum(float(side.reference.squared_radii.max()) ** 0.5 for side in (source, target))
+    gap = float((source.reference.mean.cpu() - target.reference.mean.cpu()).norm())
+    rounding = max(cost.magnitude(radii, gap, spread) / blur, _LEAST_ROUNDING) * 2.0**-24
+    precise = rounding >= _ROUNDING_SHARE * (options.tol or Options.tol)
+    penalties = (options.source_penalty, options.target_penalty)
+    marginals = (Marginal(float(weight or math.inf)) for weight in penalties)
+    dtype = torch.float64 if precise else torch.float32
+    kernel = Kernel(cost, regularizer, epsilon, blur, dtype, *marginals)
+    return Problem(source, target, kernel, spread)
+
+
+@torch.no_grad()
+def _spread(cost: Cost, x: Tensor, y: Tensor) -> float:
+    """Mean |c(x, y) + c(x', y') - c(x, y') - c(x', y)|, its largest values capped."""
+    kept, swapped = cost.paired(x, y), cost.paired(x, y.flip(0))
+    typical = float(kept.abs().mean() + swapped.abs().mean()) / 2
+    if not math.isfinite(typical):
+        raise ValueError("the cost is NaN or infinite for some pairs of points")
+    swaps = (kept - swapped + (kept - swapped).flip(0)).abs()
+    swaps = swaps[swaps > 1e-13 * typical]
+    if not len(swaps):
+        return typical or 1.0  # Every plan has the same cost, so any scale will do.
+    cap = swaps.kthvalue(math.ceil(_CAPPED_ABOVE * len(swaps))).values
+    return float(swaps.clamp_max(cap).mean())
+
+
+def _pilot(
+    cost: Cost, regularizer: Regularizer, epsilon: float | None, spread: float, x: Tensor, y: Tensor
+) -> tuple[float, float]:
+    """Relate epsilon and blur by solving a small sample; the slack is 2 eps H for L2."""
+    weights, blur = x.new_full((_PILOT_POINTS,), 1 / _PILOT_POINTS), DEFAULT_BLUR * spread
+    source, target = (unpriced(points[:_PILOT_POINTS], weights) for points in (x, y))
+
+    def concentration(kernel: Kernel, widening: float) -> float:
+        solved = anneal(kernel, source, target, widening, _PILOT_TOL, _PILOT_SWEEPS, Deadline())
+        return Diagnostics.of(survey(kernel, solved.source, solved.target, seed=0)).concentration
+
+    if epsilon is None:
+        entropic = concentration(Kernel(cost, Entropy(), blur, blur, torch.float64), 1)
+        return _SLACK_PER_BLUR * blur / (2 * entropic), blur
+    epsilon = float(epsilon)
+    trial = Kernel(cost, regularizer, epsilon, min(blur, _WIDEST_PILOT * epsilon), torch.float64)
+    found = concentration(trial, blur / (_EASY_PILOT * epsilon))
+    return epsilon, 2 * epsilon * found / _SLACK_PER_BLUR
