@@ -4,10 +4,10 @@ from .callbacks.dual_objective import DualObjective as DualObjective
 from .callbacks.map_error import MapError as MapError
 from .callbacks.samples import GeneratedSamples as GeneratedSamples
 from .datamodules.digits import (
+    DigitFeaturesDataModule as DigitFeaturesDataModule,
     DigitsDataModule as DigitsDataModule,
     GeneratorDataModule as GeneratorDataModule,
 )
-from .datamodules.features import DigitFeaturesDataModule as DigitFeaturesDataModule
 from .datamodules.files import FileDataModule as FileDataModule
 from .datamodules.known_map import W2BenchmarkDataModule as W2BenchmarkDataModule
 from .datamodules.pairs import PairDataModule as PairDataModule

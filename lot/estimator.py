@@ -1,6 +1,7 @@
 """A transformer in the style of scikit-learn, and of POT's `ot.da`."""
 
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Self
 
 from lot.api import fit
 from lot.geometry.arrays import ArrayLike
@@ -17,31 +18,28 @@ except ImportError:
         BaseEstimator, NotFittedError = object, ValueError
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TransportTransformer(BaseEstimator):
-    """Maps source samples into the target's domain. The parameters are those of `lot.fit`.
+    """Maps (k, d) source samples to about E[Y | x]. The parameters are those of `lot.fit`.
 
     Attributes:
         transport_: The fitted `Transport`.
+
+    Example:
+        >>> TransportTransformer(max_steps=20).fit_transform([[0], [1]], [[2], [4]]).round().T
+        array([[2., 4.]])
     """
 
-    def __init__(
-        self,
-        *,
-        epsilon: float | None = None,
-        regularizer: str | Regularizer = "entropy",
-        cost: CostLike = "sqeuclidean",
-        components: int | None = None,
-        inverse: bool = True,
-        use_labels: bool = False,
-        tol: float = 0.01,
-        max_seconds: float | None = None,
-        max_steps: int | None = None,
-        seed: int = 0,
-    ) -> None:
-        self.epsilon, self.regularizer, self.cost = epsilon, regularizer, cost
-        self.components = components
-        self.inverse, self.use_labels, self.tol = inverse, use_labels, tol
-        self.max_seconds, self.max_steps, self.seed = max_seconds, max_steps, seed
+    epsilon: float | None = None
+    regularizer: str | Regularizer = "entropy"
+    cost: CostLike = "sqeuclidean"
+    components: int | None = None
+    inverse: bool = True
+    use_labels: bool = False
+    tol: float = 0.01
+    max_seconds: float | None = None
+    max_steps: int | None = None
+    seed: int = 0
 
     def fit(
         self, Xs: ArrayLike, Xt: ArrayLike, *, ys: ArrayLike = None, yt: ArrayLike = None
@@ -49,19 +47,9 @@ class TransportTransformer(BaseEstimator):
         """Learn the map from Xs (n, d) to Xt (m, d). `ys` counts if `use_labels`; `yt` never."""
         if self.use_labels and ys is None:
             raise ValueError("use_labels needs the source's labels: call fit(Xs, Xt, ys=...)")
-        names = (
-            "epsilon",
-            "regularizer",
-            "cost",
-            "components",
-            "inverse",
-            "tol",
-            "max_seconds",
-            "max_steps",
-            "seed",
-        )
-        options: dict[str, Any] = {name: getattr(self, name) for name in names}
-        self.transport_ = fit(Xs, Xt, source_labels=ys if self.use_labels else None, **options)
+        options = {field.name: getattr(self, field.name) for field in fields(TransportTransformer)}
+        labels = ys if options.pop("use_labels") else None
+        self.transport_ = fit(Xs, Xt, source_labels=labels, **options)
         self.n_features_in_ = self.transport_.plan.problem.dim
         return self
 

@@ -26,24 +26,17 @@ class _Envelope(torch.autograd.Function):
     @full_precision()
     def backward(ctx: Any, output: Tensor) -> tuple[Tensor | None, ...]:
         kernel, (source, target) = ctx.plan.problem.kernel, ctx.plan.sides
-        gradients = [
-            torch.zeros_like(side.points, dtype=torch.float64) for side in (source, target)
-        ]
+        gradients = [torch.zeros_like(one.points, dtype=torch.float64) for one in (source, target)]
         for rows, columns, density in kernel.densities(source.points, source.potential, target):
             masses = density * source.weights[rows, None] * target.weights[columns]
-            pair = [
-                points.to(torch.float64, copy=True).requires_grad_()
-                for points in (source.points[rows], target.points[columns])
-            ]
+            tile = (source.points[rows], target.points[columns])
+            pair = [points.to(torch.float64, copy=True).requires_grad_() for points in tile]
             with torch.enable_grad():
                 parts = torch.autograd.grad(kernel.cost.matrix(*pair), pair, masses)
             gradients[0][rows] += parts[0]
             gradients[1][columns] += parts[1]
-        shaped = [
-            (output * part).reshape(shape).to(dtype)
-            for part, (shape, dtype) in zip(gradients, ctx.inputs, strict=True)
-        ]
-        return *shaped, None
+        sides = zip(gradients, ctx.inputs, strict=True)
+        return *((output * part).reshape(shape).to(dtype) for part, (shape, dtype) in sides), None
 
 
 def ot_loss(

@@ -10,8 +10,8 @@ from types import ModuleType
 # A module that was split has several entries.
 _MOVES = (
     ("core", "geometry", "arrays components costs distributions gaussian labels measures problem"),
-    ("core", "geometry", "randomness regularizers"),
-    ("core", "reductions", "hardware kernel precision tiles workers"),
+    ("core", "geometry", "randomness regularizers hardware>regularizers"),
+    ("core", "reductions", "hardware>tiles kernel precision tiles workers"),
     ("core", "networks", "maps networks>architectures potentials soap"),
     ("core", "solvers", "ascent clock diagnostics>convergence label_inference multilevel"),
     ("core", "solvers", "problem>options quantize sweeps"),
@@ -25,7 +25,7 @@ _MOVES = (
     ("training", "solvers", "budget learners"),
     ("training", "training", "budget>loop"),
     ("training", "results", "holdout verdict"),
-    ("training", "datamodules", "features"),
+    ("training", "datamodules", "features>digits"),
 )
 
 

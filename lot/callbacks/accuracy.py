@@ -13,6 +13,12 @@ class KNNAccuracy(MapCallback):
     """The target's 1-NN accuracy on the mapped source, beside that on the source as it is.
 
     It does nothing unless both sides have labels, and never affects training.
+
+    Example:
+        >>> import lot
+        >>> x, y = (PointCloud(side, labels=["a", "b"]) for side in ([0, 1], [2, 3]))
+        >>> KNNAccuracy().summarize(lot.fit(x, y, max_steps=0), PairDataModule(x, y))
+        {'knn_accuracy': 100.0, 'knn_accuracy_source_only': 50.0}
     """
 
     def __init__(self, looks: int = 1) -> None:
@@ -29,10 +35,8 @@ class KNNAccuracy(MapCallback):
         original = before.decode(source.points)
         if self._source_only is None or self._source_only[0] is not data:
             self._source_only = (data, _accuracy(after.encode(original), source, target))
-        return {
-            "knn_accuracy": _accuracy(after.encode(transport(original)), source, target),
-            "knn_accuracy_source_only": self._source_only[1],
-        }
+        after_map = _accuracy(after.encode(transport(original)), source, target)
+        return {"knn_accuracy": after_map, "knn_accuracy_source_only": self._source_only[1]}
 
 
 def _accuracy(placed: Tensor, source: PointCloud, target: PointCloud) -> float:
@@ -40,11 +44,6 @@ def _accuracy(placed: Tensor, source: PointCloud, target: PointCloud) -> float:
     held = source.weights > 0
     # The search is split across ranks, and each gets the whole answer.
     metric = NearestNeighbourAccuracy(sync_on_compute=False)
-    metric.update(
-        placed[held],
-        source.labels[held.cpu().numpy()],
-        target.points,
-        target.labels,
-        target.weights,
-    )
+    labels = source.labels[held.cpu().numpy()]
+    metric.update(placed[held], labels, target.points, target.labels, target.weights)
     return float(metric.compute())

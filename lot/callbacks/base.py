@@ -12,10 +12,10 @@ from lot.training.loop import log_figures
 from lot.training.mapping import MapStage
 
 
-def log_picture(trainer: Trainer, key: str, figure: Figure, step: int | None = None) -> None:
+def log_picture(loggers: list[Any], key: str, figure: Figure, step: int | None = None) -> None:
     """Send a figure to every logger that takes images."""
     image = to_image(figure)
-    for logger in trainer.loggers:
+    for logger in loggers:
         if hasattr(logger, "log_image"):
             logger.log_image(key, [image], step=step)
 

@@ -17,7 +17,7 @@ from lot.geometry.randomness import stream
 from lot.results.transport import Transport
 
 SOURCE_COLOUR, TARGET_COLOUR, MAPPED_COLOUR = "#2a78b5", "#d9822b", "#2c9c69"
-_SHOWN_POINTS = 2000
+_SHOWN_POINTS = 2000  # More would paint over one another.
 
 
 def to_image(figure: Figure) -> Image.Image:
@@ -37,19 +37,16 @@ def _panels(titles: list[str], size: float = 3.4) -> tuple[Figure, list[Axes]]:
 def _drawn(transport: Transport, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Flat samples of the source and of the target, in the user's units."""
     problem = transport.plan.problem
-    source, target = (
-        layout.decode(measure.sample(count, stream(seed, "figure", side))[:, : problem.dim]).cpu()
-        for side, (measure, layout) in enumerate(
-            zip(problem.measures, transport.layouts, strict=True)
-        )
-    )
-    return source, target
+
+    def draw(side: int) -> Tensor:
+        points = problem.measures[side].sample(count, stream(seed, "figure", side))
+        return transport.layouts[side].decode(points[:, : problem.dim]).cpu()
+
+    return draw(0), draw(1)
 
 
 def _scatter(panel: Axes, points: Tensor, colour: str, label: str) -> None:
-    panel.scatter(
-        points[:, 0], points[:, 1], s=4, color=colour, alpha=0.5, linewidths=0, label=label
-    )
+    panel.scatter(points[:, 0], points[:, 1], 4, color=colour, alpha=0.5, linewidths=0, label=label)
 
 
 def _legend(panel: Axes) -> None:
@@ -75,9 +72,7 @@ def plane_figure(transport: Transport, density_samples: int) -> Figure:
     _scatter(axes[2], transport(source), MAPPED_COLOUR, "generated")
 
     box = np.quantile(source.double().numpy(), [0.01, 0.99], axis=0)
-    grid = torch.cartesian_prod(
-        *(torch.linspace(low, high, 13, dtype=torch.float64) for low, high in box.T)
-    )
+    grid = torch.cartesian_prod(*torch.from_numpy(np.linspace(box[0], box[1], 13).T))
     moves = (transport(grid) - grid).numpy()
     axes[1].scatter(target[:, 0], target[:, 1], s=3, color=TARGET_COLOUR, alpha=0.2, linewidths=0)
     arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003}
@@ -85,14 +80,8 @@ def plane_figure(transport: Transport, density_samples: int) -> Figure:
 
     generated = transport.generate(density_samples).reshape(-1, 2).cpu().numpy()
     counts, *_ = np.histogram2d(generated[:, 0], generated[:, 1], bins=200, range=limits.T.tolist())
-    axes[3].imshow(
-        counts.T,
-        origin="lower",
-        extent=tuple(limits.T.ravel()),
-        cmap="magma",
-        norm=PowerNorm(0.5),
-        aspect="auto",
-    )
+    extent = tuple(limits.T.ravel())
+    axes[3].imshow(counts.T, "magma", PowerNorm(0.5), aspect="auto", origin="lower", extent=extent)
     for panel in axes:
         panel.set(xlim=limits[:, 0], ylim=limits[:, 1], xticks=[], yticks=[])
     for panel in (axes[0], axes[2]):
@@ -120,9 +109,7 @@ def before_after_figure(transport: Transport) -> Figure:
             if points.shape[1] == 1:
                 bins = np.linspace(limits[0, 0], limits[1, 0], 60).tolist()
                 shares = np.full(len(points), 1 / len(points))
-                panel.hist(
-                    points[:, 0], bins, weights=shares, color=colour, alpha=0.55, label=label
-                )
+                panel.hist(points[:, 0], bins, weights=shares, color=colour, alpha=0.5, label=label)
             else:
                 _scatter(panel, points, colour, label)
                 panel.set_ylim(*limits[:, 1])
@@ -153,9 +140,8 @@ def image_grid(transport: Transport, samples: Tensor, side: int = 1) -> Image.Im
 def images_figure(transport: Transport) -> Figure:
     source, target = _drawn(transport, 64)
     figure, axes = _panels(["Source", "Mapped source", "Target"], size=4)
-    for panel, samples, side in zip(
-        axes, (source, transport(source), target), (0, 1, 1), strict=True
-    ):
+    shown = (source, transport(source), target)
+    for panel, samples, side in zip(axes, shown, (0, 1, 1), strict=True):
         panel.imshow(np.asarray(image_grid(transport, samples, side)), interpolation="nearest")
         panel.set_axis_off()
     return figure
@@ -174,10 +160,8 @@ def generated_figure(transport: Transport, samples: Tensor) -> Figure:
     """Samples against the target, on their first two coordinates."""
     figure, (panel,) = _panels(["Generated samples"], size=5)
     target = _drawn(transport, _SHOWN_POINTS)[1]
-    for points, colour, label in (
-        (target, TARGET_COLOUR, "target"),
-        (samples.cpu(), MAPPED_COLOUR, "generated"),
-    ):
+    shown = {"target": (target, TARGET_COLOUR), "generated": (samples.cpu(), MAPPED_COLOUR)}
+    for label, (points, colour) in shown.items():
         flat = points.reshape(len(points), -1)
         height = torch.linspace(0, 1, len(flat))[:, None]
         _scatter(panel, torch.cat([flat, height], 1)[:, :2], colour, label)
@@ -192,10 +176,8 @@ def recoloured_figure(*scenes: np.ndarray) -> Figure:
     figure.set_figheight(4 * max(scene.shape[0] / scene.shape[1] for scene in scenes) + 0.4)
     for panel, scene in zip(axes, scenes, strict=True):
         step, bands = max(1, max(scene.shape[:2]) // 800), scene.shape[2]
-        shown = scene[
-            ::step, ::step, [0, 1, 2] if bands == 3 else [bands - 1, bands * 3 // 4, bands // 4]
-        ]
+        colours = [0, 1, 2] if bands == 3 else [bands - 1, bands * 3 // 4, bands // 4]
         # Measured bands are linear in light, and a screen expects gamma.
-        panel.imshow(shown.clip(0, 1) ** (1 / 2.2 if bands > 3 else 1))
+        panel.imshow(scene[::step, ::step, colours].clip(0, 1) ** (1 / 2.2 if bands > 3 else 1))
         panel.set_axis_off()
     return figure

@@ -6,13 +6,20 @@ from lot.geometry.randomness import stream
 from lot.metrics.map_error import L2UVP, DisplacementCosine
 from lot.results.transport import Transport
 
-_BATCHES, _BATCH_POINTS = 8, 4096
+_BATCHES, _BATCH_POINTS = 8, 4096  # Enough for the score's second digit.
 
 
 class MapError(MapCallback):
-    """L2-UVP and the displacement cosine on fresh points, if the DataModule has a `true_map`.
+    """100 E|f - T|^2 / Var T and the displacement cosine, if the DataModule has a `true_map` T.
 
     It only logs: no stage reads these figures.
+
+    Example:
+        >>> import lot
+        >>> data = PairDataModule([0, 1], [2, 3])
+        >>> data.true_map = lambda x: x + 2  # (n, d) -> (n, d)
+        >>> MapError().summarize(lot.fit(*data.measures, max_steps=0), data)["l2_uvp"] < 1
+        True
     """
 
     def summarize(self, transport: Transport, data: PairDataModule) -> dict[str, float]:

@@ -77,8 +77,7 @@ class FitCLI(LightningCLI):
     """Parses and instantiates. The pipeline, not this class, makes a Trainer for each stage."""
 
     def __init__(self, flags: list[tuple[str, str | None]]) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             try:
                 super().__init__(
                     args=_spelled_out(flags),
@@ -105,11 +104,8 @@ class FitCLI(LightningCLI):
         add = parser.add_argument
         add("--data", type=PairDataModule, default={"class_path": "lot.FileDataModule"})
         add("--dual", type=DualOTModule, default={"class_path": "lot.DualOTModule"})
-        add(
-            "--map",
-            type=BarycentricMapModule | None,
-            default={"class_path": "lot.BarycentricMapModule"},
-        )
+        mapper = {"class_path": "lot.BarycentricMapModule"}
+        add("--map", type=BarycentricMapModule | None, default=mapper)
         add("--refine", type=bool | Literal["auto"] | RefinementModule, default="auto")
         parser.add_class_arguments(WandbOptions, "wandb")
         parser.add_class_arguments(
@@ -129,15 +125,13 @@ class FitCLI(LightningCLI):
 
     def resolved(self) -> dict[str, Any]:
         """The config that reruns this run, from any working folder and into a new run folder."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
         config["out"] = None
         # A later Lightning may drop an argument, and must still read this file.
         defaults = inspect.signature(Trainer).parameters
-        config["trainer"] = {
-            key: value for key, value in config["trainer"].items() if value != defaults[key].default
-        }
+        given = config["trainer"].items()
+        config["trainer"] = {key: value for key, value in given if value != defaults[key].default}
         if config["plan"]:
             config["plan"] = str(Path(config["plan"]).resolve())
         arguments = config["data"].get("init_args", {})

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import json
-import math
 import time
 from pathlib import Path
 from typing import Any
@@ -17,15 +16,15 @@ from lot.io.atomic import replacing, write_text
 from lot.training.stage import Stage
 
 CONFIG_FILE, SUMMARY_FILE, METRICS_FILE = "config.yaml", "summary.json", "metrics.csv"
+_FLUSH_SECONDS = 2  # The file is written whole, so not for every row.
 
 
 def require_unused(out: str | None) -> None:
     if out is not None and Path(out).exists() and (Path(out).is_file() or any(Path(out).iterdir())):
-        resumable = (Path(out) / CONFIG_FILE).exists()
-        raise FileExistsError(
-            f"{out} already exists and is not an empty folder; choose another --out"
-            + (f", or continue that run with --resume {out}" if resumable else "")
-        )
+        remedy = "choose another --out"
+        if (Path(out) / CONFIG_FILE).exists():
+            remedy += f", or continue that run with --resume {out}"
+        raise FileExistsError(f"{out} already exists and is not an empty folder; {remedy}")
 
 
 def claim(out: str | None, name: str) -> Path:
@@ -46,29 +45,19 @@ def claim(out: str | None, name: str) -> Path:
 
 def as_json(figures: dict[str, Any]) -> str:
     """Strict JSON, which has null but no NaN."""
-    clean = {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in figures.items()
-    }
-    return json.dumps(clean, indent=2)
+    return json.dumps(json.loads(json.dumps(figures), parse_constant=lambda _: None), indent=2)
 
 
 class FolderLogger(Logger):
     """Writes `metrics.csv` and `figures/`. Lightning's CSVLogger would erase them on a resume."""
+
+    name = version = ""
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.rows, self._saved_at = folder, [], 0.0
         if (folder / METRICS_FILE).exists():
             with (folder / METRICS_FILE).open(newline="", encoding="utf-8") as file:
                 self.rows = list(csv.DictReader(file))
-
-    @property
-    def name(self) -> str:
-        return ""
-
-    @property
-    def version(self) -> str:
-        return ""
 
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
         """They are in config.yaml."""
@@ -79,7 +68,7 @@ class FolderLogger(Logger):
         progress = self.stage.progress
         row = {"step": progress.steps, **metrics, f"{self.stage.name}/seconds": progress.seconds}
         self.rows.append({key: value for key, value in row.items() if key != "epoch"})
-        if time.monotonic() - self._saved_at > 2:
+        if time.monotonic() - self._saved_at > _FLUSH_SECONDS:
             self.flush()
 
     def follow(self, stage: Stage, step: int) -> None:
@@ -93,7 +82,6 @@ class FolderLogger(Logger):
         with replacing(self.folder / "figures" / f"{key}.png") as partial:
             images[0].save(partial)
 
-    @rank_zero_only
     def finalize(self, status: str) -> None:
         self.flush()
 

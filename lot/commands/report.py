@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from lot.callbacks.base import MapCallback
-from lot.callbacks.figures import before_after_figure, recoloured_figure, to_image
+from lot.callbacks.base import MapCallback, log_picture
+from lot.callbacks.figures import before_after_figure, recoloured_figure
 from lot.commands.folder import SUMMARY_FILE, as_json
 from lot.commands.tracking import Tracker
 from lot.datamodules.files import FileDataModule
@@ -42,10 +42,7 @@ def write_results(
         if isinstance(data, FileDataModule) and transport.layouts[0].pixels:
             figures["recoloured"] = recoloured_figure(*_recolour(folder, transport, data))
     for key, figure in figures.items():
-        image = to_image(figure)
-        for logger in loggers:
-            if hasattr(logger, "log_image"):
-                logger.log_image(key, [image])
+        log_picture(loggers, key, figure)
     summary = {**summarize(transport), **scores}
     tracker.record(summary, folder / TRANSPORT_FILE)
     write_text(as_json(summary) + "\n", folder / SUMMARY_FILE)
@@ -56,11 +53,8 @@ def write_results(
 def _recolour(folder: Path, transport: Transport, data: FileDataModule) -> list[Any]:
     """Recolour the whole source; return it before and after, and the target."""
     source, target = data.paths
-    output, options = (
-        folder / ("recoloured" if source.is_dir() else "recoloured.png"),
-        ReadOptions(),
-    )
+    output = folder / ("recoloured" if source.is_dir() else "recoloured.png")
     if not output.exists():
-        transform_file(transport, source, output, options)
+        transform_file(transport, source, output, ReadOptions())
     scenes = (source, output, target) if transport.layouts[1].pixels else (source, output)
-    return [PixelReader(path, options).image for path in scenes]
+    return [PixelReader(path, ReadOptions()).image for path in scenes]

@@ -19,11 +19,8 @@ class _Generated(Reader):
 
     def __init__(self, samples: np.ndarray, names: tuple[str, ...] | None) -> None:
         super().__init__(Path("the samples"), ReadOptions())
-        self.samples, self.names, self.width = (
-            samples,
-            list(names) if names else None,
-            samples[0].size,
-        )
+        self.samples, self.width = samples, samples[0].size
+        self.names = list(names) if names else None
 
     def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
         for start in range(0, len(self.samples), self.chunk_rows):
@@ -36,11 +33,8 @@ def run(run: Path, trusted: bool, count: int, output: Path, seed: int) -> None:
     require_not_the_transport(run, output)
     writer, transport = writer_for(output), load(run, trusted=trusted)
     picture = output.suffix.lower() in IMAGE_SUFFIXES
-    if (
-        picture
-        and shows_images(transport)
-        and count * math.prod(transport.shape()) > MAX_IMAGE_PIXELS
-    ):
+    pixels = count * math.prod(transport.shape())
+    if picture and shows_images(transport) and pixels > MAX_IMAGE_PIXELS:
         raise ValueError(f"a grid of {count:,} images is too large; write them to a .npy file")
     samples = transport.generate(count, seed)
     with replacing(output) as partial:

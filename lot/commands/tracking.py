@@ -1,6 +1,5 @@
 """One Weights & Biases run for all stages, which never prompts and never waits long."""
 
-import logging
 import os
 import secrets
 import threading
@@ -14,9 +13,9 @@ import wandb
 from pytorch_lightning.loggers import WandbLogger
 
 from lot.io.atomic import write_text
+from lot.io.formats.base import notices
 
-_PROBE_SECONDS, _INIT_SECONDS, _FINISH_SECONDS = 5, 20, 60
-notices = logging.getLogger("lot")
+_PROBE_SECONDS, _INIT_SECONDS, _FINISH_SECONDS = 5, 20, 60  # Long for a server, short for a run.
 
 
 @dataclass
@@ -44,9 +43,8 @@ def _answers(url: str) -> bool:
 
     def probe() -> None:
         try:
-            urllib.request.urlopen(
-                urllib.request.Request(url, method="HEAD"), timeout=_PROBE_SECONDS
-            ).close()
+            request = urllib.request.Request(url, method="HEAD")
+            urllib.request.urlopen(request, timeout=_PROBE_SECONDS).close()
         except urllib.error.HTTPError:
             pass
         except OSError:

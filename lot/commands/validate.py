@@ -35,7 +35,7 @@ def _data_with_true_map(run: Path) -> PairDataModule | None:
         return None
     data = yaml.safe_load((run / CONFIG_FILE).read_text(encoding="utf-8"))["data"]
     name = data["class_path"].rpartition(".")[2]
-    if not (data["class_path"].startswith("lot.") and name in lot.__all__):
+    if not (data["class_path"].startswith("lot.") and name in dir(lot)):
         return None
     kind = getattr(lot, name)
     return kind(**data["init_args"]) if getattr(kind, "true_map", None) else None

@@ -13,28 +13,19 @@ from torchvision import datasets
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.distributions import Gaussian
 from lot.geometry.measures import Measure, PointCloud
-from lot.networks.lenet import resized
+from lot.networks.lenet import resized, train_lenet
 from lot.results.layout import Layout
 
 DigitSet = Literal["mnist", "usps", "svhn"]
 Split = Literal["train", "test"]
 
+_PARTS = ("images-idx3", "labels-idx1")
 _FILES = {
-    "mnist": [
-        f"MNIST/raw/{split}-{part}-ubyte"
-        for split in ("train", "t10k")
-        for part in ("images-idx3", "labels-idx1")
-    ],
+    "mnist": [f"MNIST/raw/{split}-{part}-ubyte" for split in ("train", "t10k") for part in _PARTS],
     "usps": ["usps.bz2", "usps.t.bz2"],
     "svhn": ["train_32x32.mat"],
 }
-# The paper uses all of USPS, and the training part of the others.
-_SPLITS: dict[str, tuple[Split, ...]] = {
-    "mnist": ("train",),
-    "usps": ("train", "test"),
-    "svhn": ("train",),
-}
-_DOWNLOAD_TIMEOUT_SECONDS = 30
+_DOWNLOAD_TIMEOUT_SECONDS = 30  # Without one, a firewall that drops packets hangs the run.
 
 
 def data_folder(root: str | None = None) -> Path:
@@ -72,12 +63,14 @@ def read_digits(name: DigitSet, split: Split, root: str | None = None) -> tuple[
 def read_paper_digits(
     name: DigitSet, root: str | None, limit: int | None
 ) -> tuple[Tensor, np.ndarray]:
-    images, labels = zip(*(read_digits(name, split, root) for split in _SPLITS[name]), strict=True)
+    """The paper uses all of USPS, and the training part of the others."""
+    splits: list[Split] = ["train", "test"] if name == "usps" else ["train"]
+    images, labels = zip(*(read_digits(name, split, root) for split in splits), strict=True)
     return torch.cat(images)[:limit], np.concatenate(labels)[:limit]
 
 
 class DigitsDataModule(PairDataModule):
-    """Two labelled digit sets as grey images in [0, 1], each whole frame resized to `size`.
+    """Two labelled digit sets as (n, 1, size, size) images in [0, 1], each whole frame resized.
 
     Args:
         source: mnist (60,000), usps (9,298) or svhn (73,257).
@@ -86,6 +79,10 @@ class DigitsDataModule(PairDataModule):
         root: The data's folder; by default $LOT_DATA_DIR, or ./data.
         limit: Use only this many images of each set.
         batch_size: Points a side in a step.
+
+    Example:
+        >>> DigitsDataModule("usps", "mnist").size  # The files are read when a Trainer needs them.
+        16
     """
 
     def __init__(
@@ -111,19 +108,20 @@ class DigitsDataModule(PairDataModule):
 
 
 class GeneratorDataModule(PairDataModule):
-    """The Gaussian with MNIST's mean and covariance, and MNIST itself, with pixels in [-1, 1].
+    """N(mean, covariance) of MNIST, and MNIST itself, as (n, 1, 28, 28) images in [-1, 1].
 
     Args:
         root: The data's folder; by default $LOT_DATA_DIR, or ./data.
         limit: Use only this many digits.
         batch_size: Points a side in a step.
+
+    Example:
+        >>> GeneratorDataModule(limit=1000).layouts[1].value_range
+        (-1.0, 1.0)
     """
 
     def __init__(
-        self,
-        root: str | None = None,
-        limit: int | None = None,
-        batch_size: int = 1000,
+        self, root: str | None = None, limit: int | None = None, batch_size: int = 1000
     ) -> None:
         super().__init__(batch_size=batch_size)
         self.root, self.limit = root, limit
@@ -132,3 +130,38 @@ class GeneratorDataModule(PairDataModule):
     def load(self) -> tuple[Measure, Measure]:
         digits = PointCloud(read_paper_digits("mnist", self.root, self.limit)[0] * 2 - 1)
         return Gaussian.fit(digits), digits
+
+
+class DigitFeaturesDataModule(PairDataModule):
+    """Two digit sets as (n, 100) points: the top hidden layer of a LeNet trained on the source.
+
+    Args:
+        source: svhn, mnist or usps.
+        target: Likewise.
+        epochs: The LeNet's passes over the source.
+        root: The data's folder; by default $LOT_DATA_DIR, or ./data.
+        limit: Use only this many images of each set.
+        batch_size: Points a side in a step.
+
+    Example:
+        >>> DigitFeaturesDataModule("usps", "mnist", epochs=2).names
+        ('usps', 'mnist')
+    """
+
+    def __init__(
+        self,
+        source: DigitSet = "svhn",
+        target: DigitSet = "mnist",
+        epochs: int = 5,
+        root: str | None = None,
+        limit: int | None = None,
+        batch_size: int = 1000,
+    ) -> None:
+        super().__init__(batch_size=batch_size)
+        self.names, self.epochs, self.root, self.limit = (source, target), epochs, root, limit
+
+    def load(self) -> tuple[Measure, Measure]:
+        sides = [read_paper_digits(name, self.root, self.limit) for name in self.names]
+        network = train_lenet(*sides[0], self.epochs, self.seed)
+        source, target = (PointCloud(network.features(x), labels=labels) for x, labels in sides)
+        return source, target

@@ -16,7 +16,7 @@ from lot.io import columns as matching
 from lot.io.formats import open_reader
 from lot.io.formats.base import Reader, ReadOptions, Rows
 from lot.io.formats.dialect import parse_number
-from lot.results.layout import Layout
+from lot.results.layout import Layout, normal_form
 
 
 def expand(path: str) -> Path:
@@ -26,7 +26,7 @@ def expand(path: str) -> Path:
 
 
 class FileDataModule(PairDataModule):
-    """Two files of samples: tables, arrays, images or folders of images.
+    """Two files of (n, ...) samples: tables, arrays, images or folders of images.
 
     Args:
         source: The file whose samples are to be mapped.
@@ -47,6 +47,13 @@ class FileDataModule(PairDataModule):
         folder_as: Whether a folder's images are samples or the bands of one scene.
         crop: Train on this part of an image: top, bottom, left, right, in pixels.
         batch_size: Points a side in a step.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(path := f"{folder}/x.npy", np.ones((5, 2)))
+        ...     FileDataModule(path, path).measures[0].shape
+        (2,)
     """
 
     def __init__(
@@ -80,26 +87,18 @@ class FileDataModule(PairDataModule):
 
     def load(self) -> tuple[Measure, Measure]:
         readers = [open_reader(path, self.options) for path in self.paths]
-        labels, weights = (
-            _optional_column(readers, name) for name in (self.label_column, self.weight_column)
-        )
+        labels = _optional_column(readers, self.label_column)
+        weights = _optional_column(readers, self.weight_column)
         features = []
         for side, wanted in enumerate((self.columns, self.target_columns or self.columns)):
             reserved = [place for place in (labels[side], weights[side]) if place is not None]
-            reader = readers[side]
-            features.append(
-                matching.find(reader, wanted)
-                if wanted
-                else matching.default_features(reader, reserved)
-            )
+            found = matching.find(readers[side], wanted) if wanted else None
+            features.append(found or matching.default_features(readers[side], reserved))
         if not self.target_columns:
             features[1] = matching.aligned(readers[0], features[0], readers[1], features[1])
-        (source, first), (target, second) = (
-            self._side(*parts)
-            for parts in zip(readers, features, labels, weights, self.label_files, strict=True)
-        )
-        self.layouts = (first, second)
-        return source, target
+        sides = map(self._side, readers, features, labels, weights, self.label_files)
+        measures, self.layouts = zip(*sides, strict=True)
+        return measures
 
     def _side(
         self,
@@ -122,14 +121,9 @@ class FileDataModule(PairDataModule):
             layout = replace(layout, positions=tuple(features))
         if self.standardize:
             if not isinstance(cloud, PointCloud):
-                raise ValueError(
-                    f"{reader.path} is too large to standardize in memory; scale it beforehand"
-                )
-            variances = sum(
-                masses.contiguous() @ (points - cloud.mean).square()
-                for points, masses in cloud.blocks()
-            )
-            deviations = torch.as_tensor(variances).sqrt()
+                raise ValueError(f"{reader.path} is too large to standardize; scale it beforehand")
+            parts = (a.contiguous() @ (x - cloud.mean).square() for x, a in cloud.blocks())
+            deviations = torch.as_tensor(sum(parts)).sqrt()
             constant = deviations <= 1e-12 * cloud.mean.abs()
             layout = replace(layout, centre=cloud.mean, scale=deviations.masked_fill(constant, 1))
             points = layout.encode(cloud.points).to(cloud.points.dtype)
@@ -150,16 +144,12 @@ class FileDataModule(PairDataModule):
             choices = matching.find(reader, [self.label_column])
         if len(choices) != 1:
             raise ValueError(f"{path} has {len(choices)} columns; it must have one, of classes")
-        if len(found[choices[0]]) != count:
-            raise ValueError(
-                f"{path} has {len(found[choices[0]])} labels, but {owner.path} has {count} rows"
-            )
+        if (given := len(found[choices[0]])) != count:
+            raise ValueError(f"{path} has {given} labels, but {owner.path} has {count} rows")
         if reader.row_names is not None and owner.row_names is not None:
             ours, theirs = _classes(rows.others[owner.row_names]), _classes(found[reader.row_names])
             if (ours != theirs).any() and set(ours) == set(theirs):
-                raise ValueError(
-                    f"{path} names the rows of {owner.path} in another order; sort both alike"
-                )
+                raise ValueError(f"{path} has the rows of {owner.path} in another order; sort both")
         return _classes(found[choices[0]])
 
 
@@ -167,15 +157,10 @@ def _optional_column(readers: list[Reader], name: str | None) -> list[int | None
     """Each file's position of a column that at least one of them must have."""
     if name is None:
         return [None, None]
-    having = [
-        matching.normal_form(name)
-        in map(matching.normal_form, reader.names or range(1, reader.width + 1))
-        for reader in readers
-    ]
-    return [
-        matching.find(reader, [name])[0] if has or not any(having) else None
-        for reader, has in zip(readers, having, strict=True)
-    ]
+    columns = [reader.names or range(1, reader.width + 1) for reader in readers]
+    having = [normal_form(name) in map(normal_form, names) for names in columns]
+    asked = zip(readers, having if any(having) else [True, True], strict=True)
+    return [matching.find(reader, [name])[0] if has else None for reader, has in asked]
 
 
 def _classes(column: np.ndarray) -> np.ndarray:

@@ -26,11 +26,15 @@ class Pushforward(Measure):
 
 
 class W2BenchmarkDataModule(PairDataModule):
-    """A Gaussian mixture, and its image under the gradient of two convex networks.
+    """A Gaussian mixture, and its image under T = grad psi, (n, d) -> (n, d), for a convex psi.
 
     Args:
         path: A .npz file of the benchmark; docs/accuracy.md gives its arrays.
         batch_size: Points a side in a step.
+
+    Example:
+        >>> W2BenchmarkDataModule("w2/d2.npz").path.name  # It is read when a Trainer needs it.
+        'd2.npz'
     """
 
     def __init__(self, path: str = "$LOT_DATA_DIR/w2/d16.npz", batch_size: int = 1024) -> None:

@@ -1,7 +1,8 @@
-"""Conversion between what users hand in and the (n, d) tensors that the core works on."""
+"""Conversion between what users hand in and the (n, d) tensors that lot works on."""
 
 import zlib
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -38,14 +39,9 @@ def _from_numpy(values: ArrayLike, name: str) -> Tensor:
     if not array.flags.writeable:
         # Torch warns about read-only memory. Nothing here writes to its inputs, and a copy would
         # pull a memory-mapped file into memory.
-        array = np.asarray(_WritableView(array))
+        interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
     return torch.from_numpy(array)
-
-
-class _WritableView:
-    def __init__(self, array: np.ndarray) -> None:
-        self.owner = array
-        self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
 
 
 def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
@@ -78,9 +74,8 @@ def as_points(values: ArrayLike, shape: tuple[int, ...], name: str = "the input"
     elif tuple(points.shape) == shape:
         points = points.reshape(1, dim)
     if points.ndim < 2 or int(np.prod(points.shape[1:])) != dim:
-        raise ValueError(
-            f"{name} has shape {tuple(points.shape)}, but its samples must have dimension {dim}"
-        )
+        found = tuple(points.shape)
+        raise ValueError(f"{name} has shape {found}, but its samples must have dimension {dim}")
     points = points.reshape(len(points), dim)
     require_finite(points, name)
     return points

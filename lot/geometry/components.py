@@ -7,13 +7,15 @@ from lot.geometry.costs import Cost, TileWriter
 from lot.geometry.measures import Measure
 from lot.geometry.randomness import stream
 
+_ITERATIONS = 3  # With twice the axes asked for, the leading ones have settled by then.
+_POINTS, _NUMBERS = 8192, 1 << 23  # A sample that fixes the axes, and fits in memory.
+
 
 def principal_axes(points: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """The (d, at most `count`) leading axes of centred points, by subspace iteration."""
-    basis = torch.randn(
-        points.shape[1], min(points.shape[1], 2 * count), dtype=points.dtype, generator=generator
-    )
-    for _ in range(3):
+    dim = points.shape[1]
+    basis = torch.randn(dim, min(dim, 2 * count), dtype=points.dtype, generator=generator)
+    for _ in range(_ITERATIONS):
         basis = torch.linalg.qr(points.T @ (points @ basis)).Q
     placed = points @ basis
     return basis @ torch.linalg.eigh(placed.T @ placed).eigenvectors[:, -count:]
@@ -21,11 +23,9 @@ def principal_axes(points: Tensor, count: int, generator: torch.Generator) -> Te
 
 def shared_axes(source: Measure, target: Measure, count: int) -> Tensor:
     """The axes along which the two measures vary most, each about its own mean."""
-    size = max(2 * count, min(8192, (1 << 23) // source.dim))
-    samples = [
-        measure.sample(size, stream("axes", side)).cpu().double()
-        for side, measure in enumerate((source, target))
-    ]
+    size = max(2 * count, min(_POINTS, _NUMBERS // source.dim))
+    drawn = (source.sample(size, stream("axes", 0)), target.sample(size, stream("axes", 1)))
+    samples = [points.cpu().double() for points in drawn]
     pooled = torch.cat([points - points.mean(0) for points in samples])
     return principal_axes(pooled / (float(pooled.abs().max()) or 1.0), count, stream("axes"))
 

@@ -6,15 +6,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-# Called as write(rows, columns, out): fills `out` with that tile.
-TileWriter = Callable[[slice, slice, Tensor], object]
-
-# Stands for minus infinity where a matrix product would turn that into NaN.
-_VERY_NEGATIVE = -1e30
+TileWriter = Callable[[slice, slice, Tensor], object]  # write(rows, columns, out) fills `out`.
+_VERY_NEGATIVE = -1e30  # Stands for minus infinity, which a matrix product would turn into NaN.
+_BROADCAST_NUMBERS = 1 << 22  # Bounds the (rows, m, d) differences that `paired` may form.
+_UNKNOWN_MAGNITUDE = 100  # In spreads: a cautious guess for a cost of unknown form.
 
 
 class Cost(ABC):
-    """A differentiable cost. A subclass writes `paired`; the rest are faster or safer routes."""
+    """A differentiable c(x, y). A subclass writes `paired`; the rest are faster or safer routes.
+
+    Example:
+        >>> class Chebyshev(Cost):
+        ...     def paired(self, x, y):
+        ...         return (x - y).abs().amax(-1)
+        >>> Chebyshev().matrix(torch.zeros(1, 2), torch.tensor([[3.0, 4.0]]))
+        tensor([[4.]])
+    """
 
     #: Whether Gaussians have their closed-form solution under this cost.
     quadratic = False
@@ -25,7 +32,7 @@ class Cost(ABC):
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
         """c between all pairs: (n, d), (m, d) -> (n, m)."""
-        rows = max(1, (1 << 22) // y.numel())
+        rows = max(1, _BROADCAST_NUMBERS // y.numel())
         return torch.cat([self.paired(part[:, None], y[None]) for part in x.split(rows)])
 
     def magnitude(self, radii: float, gap: float, spread: float) -> float:
@@ -33,7 +40,7 @@ class Cost(ABC):
 
         `radii` is the sum of the clouds' radii, and `gap` the distance between their means.
         """
-        return 100 * spread
+        return _UNKNOWN_MAGNITUDE * spread
 
     def reversed(self) -> "Cost":
         """c(y, x). The built-in costs are symmetric; a subclass of one may not be."""
@@ -67,8 +74,7 @@ def _product_writer(
     row_terms, column_terms = _balanced(row_terms, column_terms, dtype)
     one = left.new_ones(1, 1)
     wide_left = torch.cat([left, row_terms[:, None], one.expand(len(left), 1)], 1)
-    wide_right = torch.cat([right, one.expand(len(right), 1), column_terms[:, None]], 1)
-    wide_right = wide_right.T
+    wide_right = torch.cat([right, one.expand(len(right), 1), column_terms[:, None]], 1).T
     return lambda rows, columns, out: torch.mm(wide_left[rows], wide_right[:, columns], out=out)
 
 
@@ -84,7 +90,12 @@ def _squared_norms(points: Tensor) -> Tensor:
 
 
 class SquaredEuclidean(Cost):
-    """|x - y|^2, with no factor 1/2."""
+    """|x - y|^2, with no factor 1/2: (..., d), (..., d) -> (...).
+
+    Example:
+        >>> SquaredEuclidean().paired(torch.tensor([1.0, 0.0]), torch.tensor([4.0, 4.0]))
+        tensor(25.)
+    """
 
     quadratic = True
 
@@ -114,7 +125,12 @@ class SquaredEuclidean(Cost):
 
 
 class Euclidean(Cost):
-    """|x - y|."""
+    """|x - y|: (..., d), (..., d) -> (...).
+
+    Example:
+        >>> Euclidean().paired(torch.tensor([1.0, 0.0]), torch.tensor([4.0, 4.0]))
+        tensor(5.)
+    """
 
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.linalg.vector_norm(x - y, dim=-1)
@@ -129,7 +145,12 @@ class Euclidean(Cost):
 
 
 class Cityblock(Cost):
-    """The sum of |x_k - y_k|. As a map's distance it gives the conditional median."""
+    """The sum of |x_k - y_k|: (..., d), (..., d) -> (...). As a map's distance it gives medians.
+
+    Example:
+        >>> Cityblock().paired(torch.tensor([1.0, 0.0]), torch.tensor([4.0, 4.0]))
+        tensor(7.)
+    """
 
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
         return (x - y).abs().sum(-1)
@@ -139,7 +160,12 @@ class Cityblock(Cost):
 
 
 class Cosine(Cost):
-    """1 - cos(x, y). The zero vector is at cost 1 from every point."""
+    """1 - cos(x, y): (..., d), (..., d) -> (...). The zero vector is at cost 1 from every point.
+
+    Example:
+        >>> Cosine().paired(torch.tensor([1.0, 0.0]), torch.tensor([4.0, 4.0]))
+        tensor(0.2929)
+    """
 
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
         return 1 - (_directions(x) * _directions(y)).sum(-1)

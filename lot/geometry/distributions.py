@@ -10,6 +10,8 @@ from lot.geometry.arrays import ArrayLike, as_tensor, require_finite
 from lot.geometry.measures import Measure, PointCloud, normalized
 from lot.geometry.randomness import borrowed_global_state, stream
 
+_MOST_SOBOL_DIMENSIONS = 16  # In more, quasi-random points are no less noisy than random ones.
+
 
 class Gaussian(Measure):
     """N(mean, covariance). The covariance may be singular.
@@ -17,6 +19,10 @@ class Gaussian(Measure):
     Args:
         mean: One sample's worth of numbers, d in all.
         covariance: (d, d), or (d,) variances, or one variance for every coordinate.
+
+    Example:
+        >>> Gaussian([0.0, 5.0], 0.0).sample(1)
+        tensor([[0., 5.]], dtype=torch.float64)
     """
 
     def __init__(self, mean: ArrayLike, covariance: ArrayLike = 1.0) -> None:
@@ -28,10 +34,8 @@ class Gaussian(Measure):
         if matrix.shape in ((), (self.dim,)):
             matrix = torch.diag(matrix.expand(self.dim))
         if matrix.shape != (self.dim, self.dim):
-            raise ValueError(
-                f"the mean has dimension {self.dim}, "
-                f"but the covariance has shape {tuple(matrix.shape)}"
-            )
+            found = f"the covariance has shape {tuple(matrix.shape)}"
+            raise ValueError(f"the mean has dimension {self.dim}, but {found}")
         require_finite(matrix, "the covariance")
         values, vectors = torch.linalg.eigh(matrix)
         rounding = 1e-5 * matrix.abs().max()
@@ -54,7 +58,7 @@ class Gaussian(Measure):
 
     def _large_sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Quasi-random in low dimension, where that is far less noisy."""
-        if self.dim > 16:
+        if self.dim > _MOST_SOBOL_DIMENSIONS:
             return super()._large_sample(count, generator)
         seed = int(torch.randint(1 << 31, (), generator=generator))
         cube = torch.quasirandom.SobolEngine(self.dim, True, seed).draw(count, dtype=torch.float64)
@@ -66,7 +70,12 @@ class Gaussian(Measure):
 
 
 class Mixture(Measure):
-    """A weighted mixture of measures of one dimension."""
+    """The sum of w_k mu_k, for k measures of one dimension and (k,) weights in any unit.
+
+    Example:
+        >>> Mixture([Gaussian([0.0]), Gaussian([9.0])], [1, 3]).sample(5).shape
+        torch.Size([5, 1])
+    """
 
     def __init__(self, components: Sequence[Measure], weights: ArrayLike = None) -> None:
         self.components = [as_measure(component, "a component") for component in components]
@@ -74,18 +83,14 @@ class Mixture(Measure):
         if len(dims) != 1:
             raise ValueError(f"a mixture needs components of one dimension, not {dims}")
         self.shape = self.components[0].shape
-        count = len(self.components)
-        masses = torch.ones(count) if weights is None else weights
-        self.weights = normalized(masses, count, "the mixture").cpu()
+        masses = torch.ones(len(components)) if weights is None else weights
+        self.weights = normalized(masses, len(components), "the mixture").cpu()
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         choices = torch.multinomial(self.weights, count, replacement=True, generator=generator)
         sizes = torch.bincount(choices, minlength=len(self.components)).tolist()
-        parts = [
-            component.sample(size, generator).to(self.device)
-            for component, size in zip(self.components, sizes, strict=True)
-            if size
-        ]
+        drawn = zip(self.components, sizes, strict=True)
+        parts = [one.sample(size, generator).to(self.device) for one, size in drawn if size]
         return torch.cat(parts)[torch.randperm(count, generator=generator)]
 
 
@@ -93,6 +98,10 @@ class Sampler(Measure):
     """The law of `function(count)`, which returns (count, ...) independent samples.
 
     Runs are repeatable when the function draws from torch's global generator.
+
+    Example:
+        >>> Sampler(lambda count: torch.rand(count, 4, 2)).sample(5).shape
+        torch.Size([5, 8])
     """
 
     def __init__(self, function: Callable[[int], ArrayLike]) -> None:
@@ -103,10 +112,8 @@ class Sampler(Measure):
         with borrowed_global_state(generator):
             points = as_tensor(self.function(count), "the sampling function's result")
         if points.ndim == 0 or len(points) != count:
-            raise ValueError(
-                f"asked for {count} samples, the sampling function returned "
-                f"the shape {tuple(points.shape)}"
-            )
+            found = f"the sampling function returned the shape {tuple(points.shape)}"
+            raise ValueError(f"asked for {count} samples, {found}")
         return points
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from lot.geometry.problem import Problem
 
-# Beyond this a d x d matrix costs more than it helps, and only the means are used.
-MOST_DIMENSIONS = 2048
+MOST_DIMENSIONS = 2048  # Beyond this a d x d matrix costs more than it helps: only means are used.
+_FLAT = 1e-5  # A direction with this share of the mean variance counts as constant.
 
 
 def _spectral(matrix: Tensor, shift: float, power: float) -> Tensor:
@@ -46,5 +46,5 @@ def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Te
         epsilon = problem.kernel.blur / problem.spread * 3 * float((source * target).sum()) ** 0.5
     matrix = conditional_mean_matrix(source, target, max(epsilon, 1e-9))
     if cautious:
-        matrix = matrix @ source @ _spectral(source, 1e-5 / dim, -1)
+        matrix = matrix @ source @ _spectral(source, _FLAT / dim, -1)
     return a[:dim], b[:dim], matrix * (second / first) ** 0.5

@@ -10,7 +10,8 @@ from lot.geometry.costs import Cost, SquaredEuclidean
 from lot.geometry.measures import PointCloud
 from lot.geometry.problem import Problem
 
-MAX_CLASSES = 256
+MAX_CLASSES = 256  # Each class adds a column to every point.
+_MOST_REWEIGHTING = 20  # No class vanishes: its points still need a place to go.
 
 
 class LabelledCost(Cost):
@@ -51,17 +52,12 @@ def with_labels(problem: Problem, scores: Tensor, weight: float) -> Problem:
     """
     source, target = (measure.reference for measure in problem.measures)
     classes, length = source_classes(problem), (weight * problem.spread / 2) ** 0.5
-    weights = rebalanced(
-        source.weights, classes, target.weights.contiguous() @ scores.double(), 1.0
-    )
-    return replace(
-        problem,
-        source=PointCloud(widened(source.points, classes, length), weights, source.labels),
-        target=PointCloud(widened(target.points, scores, length), target.weights, target.labels),
-        kernel=replace(problem.kernel, cost=labelled_cost(problem.kernel.cost, source.dim)),
-        label_columns=classes.shape[1],
-        sample_shape=source.shape,
-    )
+    shares = target.weights.contiguous() @ scores.double()
+    weights = rebalanced(source.weights, classes, shares, 1.0)
+    rows = PointCloud(widened(source.points, classes, length), weights, source.labels)
+    columns = PointCloud(widened(target.points, scores, length), target.weights, target.labels)
+    kernel = replace(problem.kernel, cost=labelled_cost(problem.kernel.cost, source.dim))
+    return Problem(rows, columns, kernel, problem.spread, classes.shape[1], source.shape)
 
 
 def widened(points: Tensor, scores: Tensor, length: float) -> Tensor:
@@ -70,7 +66,6 @@ def widened(points: Tensor, scores: Tensor, length: float) -> Tensor:
 
 def rebalanced(weights: Tensor, classes: Tensor, shares: Tensor, trust: float) -> Tensor:
     own = weights.contiguous() @ classes.double()
-    # No class vanishes: its points still need a place to go.
-    factors = (shares / own.clamp_min(1e-300)).clamp(0.05, 20) ** trust
-    weights = weights * (classes.double() @ factors)
+    factors = (shares / own.clamp_min(1e-300)).clamp(1 / _MOST_REWEIGHTING, _MOST_REWEIGHTING)
+    weights = weights * (classes.double() @ factors**trust)
     return weights / weights.sum()

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from torch import Tensor
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, checksum, require_finite
 from lot.geometry.randomness import stream
 
-# A continuous measure is stood in for by this many points, fewer in high dimension.
-_REFERENCE_POINTS = 1 << 17
-_REFERENCE_NUMBERS = 1 << 23
+_REFERENCE_POINTS = 1 << 17  # This many draws of a continuous measure are well within 1% of it.
+_REFERENCE_NUMBERS, _FEWEST_DRAWS = 1 << 23, 4096  # Fewer in high dimension, to bound memory.
+_DRAWN_AT_ONCE = 8192  # A user's sampler may need much memory for each sample.
+_BLOCK_NUMBERS, _FEWEST_ROWS = 1 << 18, 256  # A block in float64 stays in cache.
 
 
 class Batch(NamedTuple):
@@ -27,12 +28,25 @@ class Batch(NamedTuple):
     indices: Tensor | None = None
 
 
+def block_rows(dim: int) -> int:
+    return max(_FEWEST_ROWS, _BLOCK_NUMBERS // dim)
+
+
 def equal_weights(count: int, device: torch.device) -> Tensor:
     return torch.full((1,), 1 / count, dtype=torch.float64, device=device).expand(count)
 
 
 class Measure(ABC):
-    """A distribution of samples of `shape`. A subclass sets `shape` and writes `sample`."""
+    """A distribution of samples of `shape`. A subclass sets `shape` and writes `sample`.
+
+    Example:
+        >>> class Square(Measure):
+        ...     shape = (2,)
+        ...     def sample(self, count, generator=None):
+        ...         return torch.rand(count, 2, generator=generator)
+        >>> Square().draw(5).points.shape
+        torch.Size([5, 2])
+    """
 
     shape: tuple[int, ...]
     device = torch.device("cpu")
@@ -46,9 +60,8 @@ class Measure(ABC):
         return math.prod(self.shape)
 
     def draw(self, count: int, generator: torch.Generator | None = None) -> Batch:
-        points = self.sample(count, generator).to(
-            self.device, non_blocking=self.device.type == "cuda"
-        )
+        points = self.sample(count, generator)
+        points = points.to(self.device, non_blocking=self.device.type == "cuda")
         return Batch(points, equal_weights(count, self.device))
 
     def draw_for_rank(self, count: int, generator: torch.Generator, rank: int, ranks: int) -> Batch:
@@ -57,12 +70,12 @@ class Measure(ABC):
 
     def cloud(self, *keys: int | str, count: int | None = None) -> "PointCloud":
         """The support if there is one; otherwise a large draw, the same for the same `keys`."""
-        count = count or max(4096, min(_REFERENCE_POINTS, _REFERENCE_NUMBERS // self.dim))
+        count = count or max(_FEWEST_DRAWS, min(_REFERENCE_POINTS, _REFERENCE_NUMBERS // self.dim))
         points = self._large_sample(count, stream("cloud", *keys)).to(self.device)
         return PointCloud(points.reshape(count, *self.shape), name="a draw of the measure")
 
     def _large_sample(self, count: int, generator: torch.Generator) -> Tensor:
-        sizes = [min(8192, count - start) for start in range(0, count, 8192)]
+        sizes = [min(_DRAWN_AT_ONCE, count - start) for start in range(0, count, _DRAWN_AT_ONCE)]
         return torch.cat([self.sample(size, generator) for size in sizes])
 
     def moments(self) -> tuple[Tensor, Tensor]:
@@ -89,13 +102,17 @@ class Measure(ABC):
 
 
 class PointCloud(Measure):
-    """A discrete measure.
+    """The discrete measure sum_i w_i delta(x_i).
 
     Args:
         points: (n, ...) samples. A vector is n samples of one number.
         weights: (n,) non-negative masses, in any unit. Equal by default.
         labels: (n,) classes.
         name: What error messages call these points.
+
+    Example:
+        >>> PointCloud([[0.0], [4.0]], weights=[1, 3]).mean.tolist()
+        [3.0]
     """
 
     def __init__(
@@ -115,11 +132,9 @@ class PointCloud(Measure):
         self.kind = ArrayKind.of(points, values)
         require_finite(self.points, name)
         self.uniform = weights is None
-        self.weights = (
-            equal_weights(len(values), self.device)
-            if weights is None
-            else normalized(weights, len(values), name).to(self.device)
-        )
+        self.weights = equal_weights(len(values), self.device)
+        if weights is not None:
+            self.weights = normalized(weights, len(values), name).to(self.device)
         self.labels = None if labels is None else _checked_labels(labels, len(values), name)
 
     def __len__(self) -> int:
@@ -166,7 +181,7 @@ class PointCloud(Measure):
 
     @property
     def block_size(self) -> int:
-        return max(256, (1 << 18) // self.dim)
+        return block_rows(self.dim)
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Points in float64 and their weights, a cache-sized block at a time."""
@@ -176,9 +191,8 @@ class PointCloud(Measure):
 
     @cached_property
     def mean(self) -> Tensor:
-        return torch.stack(
-            [weights.contiguous() @ points for points, weights in self.blocks()]
-        ).sum(0)
+        parts = [weights.contiguous() @ points for points, weights in self.blocks()]
+        return torch.stack(parts).sum(0)
 
     @cached_property
     def squared_radii(self) -> Tensor:
@@ -203,22 +217,19 @@ class PointCloud(Measure):
         return f"{len(self)} x {self.dim} points with checksum {total:08x}"
 
     def to(self, device: torch.device) -> "PointCloud":
-        if device == self.device:
-            return self
-        moved = copy.copy(self)
-        moved.device = device
-        moved.points, moved.weights = self.points.to(device), self.weights.to(device)
-        for cached in ("mean", "squared_radii"):
-            moved.__dict__.pop(cached, None)
+        moved: Any = super().to(device)
+        if moved is not self:
+            moved.points, moved.weights = self.points.to(device), self.weights.to(device)
+            for cached in ("mean", "squared_radii"):
+                moved.__dict__.pop(cached, None)
         return moved
 
 
 def normalized(weights: ArrayLike, count: int, name: str) -> Tensor:
     masses = as_tensor(weights, f"the weights of {name}").double()
     if masses.shape != (count,):
-        raise ValueError(
-            f"{name} has {count} points, but its weights have shape {tuple(masses.shape)}"
-        )
+        shape = tuple(masses.shape)
+        raise ValueError(f"{name} has {count} points, but its weights have shape {shape}")
     require_finite(masses[:, None], f"the weight vector of {name}")
     if masses.min() < 0:
         row = int(masses.argmin())

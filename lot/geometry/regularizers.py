@@ -3,15 +3,24 @@
 import math
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
-from lot.reductions.hardware import EXP_BEATS_EXP2
+#: What torch knows of the processor, which before version 2.11 is nothing.
+CPU: dict = getattr(torch.cpu, "get_capabilities", dict)()
+#: Torch's exp is MKL's, which beats exp2 on Intel's processors alone.
+EXP_BEATS_EXP2 = torch.backends.mkl.is_available() and "Intel" in CPU.get("cpu_name", "")
+_LEAST_EXPONENT, _MOST_EXPONENT = -62, 69  # No slow denormals below, and finite sums above.
 
 
 class Regularizer(ABC):
     """A strictly convex, decomposable regularizer of the plan.
 
     The dual is max E[u + v + F(s)], and H = -F' is the plan's density against mu x nu.
+
+    Example:
+        >>> L2().density_(L2.gain * torch.tensor([[-1.0, 3.0]]))  # Tiles are (rows, columns).
+        tensor([[0.0000, 1.5000]])
     """
 
     #: Tiles arrive as gain * t, which folds a constant factor into their matrix product.
@@ -33,14 +42,18 @@ class Regularizer(ABC):
 
 
 class Entropy(Regularizer):
-    """R = E_pi[ln H - 1], so F = -eps exp(t) and H = exp(t)."""
+    """R = E_pi[ln H - 1], so F = -eps exp(t) and H = exp(t).
+
+    Example:
+        >>> Entropy().density_(Entropy.gain * torch.tensor([[0.0, 1.0]]))  # Any shape.
+        tensor([[1.0000, 2.7183]])
+    """
 
     gain = 1.0 if EXP_BEATS_EXP2 else 1 / math.log(2)
     multiplicative = True
 
     def density_(self, tile: Tensor) -> Tensor:
-        # The ceiling keeps sums finite; the floor avoids denormals, which halve the speed.
-        tile.clamp_(-62 * self.gain, 69 * self.gain)
+        tile.clamp_(_LEAST_EXPONENT * self.gain, _MOST_EXPONENT * self.gain)
         return tile.exp_() if self.gain == 1 else tile.exp2_()
 
     def slope_(self, density: Tensor) -> Tensor:
@@ -51,7 +64,12 @@ class Entropy(Regularizer):
 
 
 class L2(Regularizer):
-    """R = E[H^2], so F = -eps max(t, 0)^2 / 4 and H = max(t, 0) / 2. Its plans are sparse."""
+    """R = E[H^2], so F = -eps max(t, 0)^2 / 4 and H = max(t, 0) / 2. Its plans are sparse.
+
+    Example:
+        >>> L2().penalty_(L2().density_(L2.gain * torch.tensor([[-1.0, 4.0]])))  # Any shape.
+        tensor([[-0., -4.]])
+    """
 
     gain = 0.5
 
@@ -72,7 +90,6 @@ def as_regularizer(regularizer: str | Regularizer) -> Regularizer:
     if isinstance(regularizer, Regularizer):
         return regularizer
     if regularizer not in REGULARIZERS:
-        raise ValueError(
-            f"unknown regularizer {regularizer!r}; choose from {', '.join(REGULARIZERS)}"
-        )
+        known = ", ".join(REGULARIZERS)
+        raise ValueError(f"unknown regularizer {regularizer!r}; choose from {known}")
     return REGULARIZERS[regularizer]()

@@ -48,8 +48,7 @@ def _stacked(items: list[Any]) -> Tensor:
 class _Requests:
     """A batch sampler whose batches are set before each pass."""
 
-    def __init__(self) -> None:
-        self.batches: list[list[int]] = []
+    batches: list[list[int]]
 
     def __iter__(self) -> Iterator[list[int]]:
         return iter(self.batches)
@@ -65,11 +64,16 @@ class DatasetMeasure(Measure):
     Args:
         dataset: The data set.
         num_workers: Processes that decode the samples of a batch in parallel.
+
+    Example:
+        >>> DatasetMeasure(torch.utils.data.TensorDataset(torch.eye(3))).sample(5).shape
+        torch.Size([5, 3])
     """
 
     def __init__(self, dataset: Dataset, num_workers: int = 0) -> None:
         self.dataset, self.num_workers = dataset, num_workers
-        self._requests, self._loader = _Requests(), None
+        self._requests = _Requests()
+        self._loader: DataLoader | None = None
         self._chunks: Iterator[Tensor] = iter(())
         self._left_over = torch.empty(0)
         self._iterable = isinstance(dataset, IterableDataset)
@@ -81,17 +85,10 @@ class DatasetMeasure(Measure):
 
     def _batches(self) -> Iterator[Tensor]:
         if self._loader is None:
-            options: dict[str, Any] = (
-                {"batch_size": 256} if self._iterable else {"batch_sampler": self._requests}
-            )
-            self._loader = DataLoader(  # type: ignore[assignment]
-                self.dataset,
-                num_workers=self.num_workers,
-                persistent_workers=self.num_workers > 0,
-                collate_fn=_stacked,
-                **options,
-            )
-        return iter(self._loader)  # type: ignore[call-overload]
+            kind: Any = {"batch_size": 256} if self._iterable else {"batch_sampler": self._requests}
+            kind |= {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
+            self._loader = DataLoader(self.dataset, collate_fn=_stacked, **kind)
+        return iter(self._loader)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         with borrowed_global_state(generator):

@@ -25,7 +25,7 @@ from lot.geometry.labels import LabelledCost, labelled_cost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.problem import Problem
 from lot.geometry.regularizers import REGULARIZERS, Regularizer
-from lot.io.atomic import read_tensors
+from lot.io.atomic import read_tensors, save_tensors
 from lot.networks.architectures import MLP, Architecture, ConvNet, Network
 from lot.networks.maps import NetworkMap
 from lot.networks.potentials import (
@@ -175,19 +175,17 @@ class Writer:
             "potentials": [*map(self.potential, (plan.source_potential, plan.target_potential))],
             "cost": self.cost(kernel.cost),
             "regularizer": self.part(REGULARIZERS, kernel.regularizer),
-            "epsilon": kernel.epsilon,
-            "blur": kernel.blur,
-            "dtype": kernel.dtype,
+            **_fields(kernel, "epsilon", "blur", "dtype"),
             "penalties": [kernel.row_marginal.penalty, kernel.column_marginal.penalty],
-            "spread": problem.spread,
-            "label_columns": problem.label_columns,
-            "sample_shape": problem.sample_shape,
-            "tol": plan.tol,
-            "seed": plan.seed,
+            **_fields(problem, "spread", "label_columns", "sample_shape"),
+            **_fields(plan, "tol", "seed", "stop_reason"),
             "totals": plan.totals._asdict(),
-            "stop_reason": plan.stop_reason,
             "array_kind": {**asdict(plan.kind), "device": None},
         }
+
+
+def _fields(part: object, *names: str) -> Record:
+    return {name: getattr(part, name) for name in names}
 
 
 def _labels(labels: np.ndarray) -> Record:
@@ -208,9 +206,8 @@ class Reader:
         try:
             return torch.load(stream, map_location="cpu", weights_only=False)
         except (ImportError, AttributeError) as error:
-            raise ValueError(
-                f"cannot import {record['name']}, which the file needs: {error}"
-            ) from None
+            name = record["name"]
+            raise ValueError(f"cannot import {name}, which the file needs: {error}") from None
 
     def cost(self, record: Record) -> Cost:
         if record["kind"] == "projected":
@@ -276,8 +273,7 @@ def packed(transport: Transport, own_parts: bool = True) -> Record:
         "plan": writer.plan(transport.plan),
         "maps": [None if network is None else writer.map(network) for network in maps],
         "layouts": [asdict(layout) for layout in transport.layouts],
-        "refined": transport.refined,
-        "held_out": transport.held_out,
+        **_fields(transport, "refined", "held_out"),
     }
 
 
@@ -287,6 +283,10 @@ def unpacked(contents: Record, trusted: bool = False) -> Transport:
     source, target = (Layout(**layout) for layout in contents["layouts"])
     plan, flags = reader.plan(contents["plan"]), (contents["refined"], contents["held_out"])
     return Transport(plan, forward, inverse, (source, target), *flags)
+
+
+def save(transport: Transport, path: str | os.PathLike[str]) -> None:
+    save_tensors(packed(transport), path)
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
@@ -308,18 +308,14 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
     if file.is_dir():
         file = file / TRANSPORT_FILE
         if not file.exists():
-            raise FileNotFoundError(
-                f"{path} has no {TRANSPORT_FILE}; if it is an unfinished run, "
-                f"finish it with: lot fit --resume {path}"
-            )
+            remedy = f"if it is an unfinished run, finish it with: lot fit --resume {path}"
+            raise FileNotFoundError(f"{path} has no {TRANSPORT_FILE}; {remedy}")
     contents = read_tensors(file, "a saved transport")
     if not isinstance(contents, dict) or contents.get("format") != "lot.transport":
         raise ValueError(f"{file} is not a saved transport")
-    if contents["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"{file} has format version {contents['format_version']}, and this release reads "
-            f"up to {FORMAT_VERSION}; upgrade lot"
-        )
+    if (version := contents["format_version"]) > FORMAT_VERSION:
+        remedy = f"this release reads up to {FORMAT_VERSION}; upgrade lot"
+        raise ValueError(f"{file} has format version {version}, and {remedy}")
     return unpacked(contents, trusted)
 
 

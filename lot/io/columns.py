@@ -11,10 +11,8 @@ def find(reader: Reader, wanted: Sequence[str]) -> list[int]:
     if reader.names:
         return positions_in(reader.names, wanted, reader.path)
     if not all(name.isdigit() and 1 <= int(name) <= reader.width for name in wanted):
-        raise ValueError(
-            f"{reader.path} has no header, so its columns go by the numbers 1 to {reader.width}, "
-            f"not {listed(wanted)}"
-        )
+        rule = f"its columns go by the numbers 1 to {reader.width}"
+        raise ValueError(f"{reader.path} has no header, so {rule}, not {listed(wanted)}")
     return [int(name) - 1 for name in wanted]
 
 
@@ -22,17 +20,11 @@ def default_features(reader: Reader, reserved: Sequence[int] = ()) -> list[int]:
     """Every numeric column that has no other job."""
     features = sorted(set(reader.numeric) - set(reserved))
     if not features:
-        raise ValueError(
-            f"{reader.path} has no columns of numbers; if it should, give --delimiter or --decimal"
-        )
+        remedy = "if it should, give --delimiter or --decimal"
+        raise ValueError(f"{reader.path} has no columns of numbers; {remedy}")
     unused = sorted(set(range(reader.width)) - {*features, *reserved, reader.row_names})
-    if unused and reader.names:
-        names = [reader.names[position] for position in unused]
+    if names := [reader.names[position] if reader.names else position + 1 for position in unused]:
         notices.warning(f"{reader.path}: these columns are not features: {listed(names)}")
-    elif unused:
-        notices.warning(
-            f"{reader.path}: these columns are not features: {listed([p + 1 for p in unused])}"
-        )
     return features
 
 
@@ -43,17 +35,14 @@ def feature_names(reader: Reader, features: Sequence[int]) -> tuple[str, ...] | 
 def aligned(source: Reader, ours: list[int], target: Reader, theirs: list[int]) -> list[int]:
     """The target's features in the source's order."""
     first, second = feature_names(source, ours), feature_names(target, theirs)
-    unequal = (
-        f"{source.path} has dimension {len(ours)} and {target.path} has dimension {len(theirs)}"
-    )
+    unequal = f"{source.path} has dimension {len(ours)} and "
+    unequal += f"{target.path} has dimension {len(theirs)}"
     if first and second:
         sets = [{normal_form(name) for name in names} for names in (first, second)]
         if sets[0] == sets[1] and len(ours) == len(theirs):
             return [theirs[place] for place in positions_in(second, first, target.path)]
-        only = [
-            [name for name in names if normal_form(name) not in other]
-            for names, other in zip((first, second), sets[::-1], strict=True)
-        ]
+        sides = zip((first, second), sets[::-1], strict=True)
+        only = [[one for one in names if normal_form(one) not in other] for names, other in sides]
         raise ValueError(
             f"{unequal if len(ours) != len(theirs) else 'the columns differ'}: "
             f"only {source.path} has {listed(only[0]) or 'none'}, and "

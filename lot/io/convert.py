@@ -61,12 +61,9 @@ def _features(reader: Reader, layout: Layout, dim: int) -> list[int]:
         return matching.find(reader, [str(position + 1) for position in layout.positions])
     features = matching.default_features(reader)
     if len(features) != dim:
-        raise ValueError(
-            f"{reader.path} has dimension {len(features)}, but the transport has dimension {dim}"
-        )
+        found = f"{reader.path} has dimension {len(features)}"
+        raise ValueError(f"{found}, but the transport has dimension {dim}")
     if layout.columns:
-        notices.warning(
-            f"{reader.path} has no column names, so they are taken to be "
-            f"{matching.listed(layout.columns)}"
-        )
+        names = matching.listed(layout.columns)
+        notices.warning(f"{reader.path} has no column names, so they are taken to be {names}")
     return features

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,18 +33,14 @@ def export_map(
         raise ValueError(f"{path} must end in .pt2 (torch.export) or .onnx")
     example = torch.zeros(3, *network.shape, dtype=dtype)
     shapes = {"samples": {0: torch.export.Dim("batch")}}
-    with warnings.catch_warnings(), replacing(path) as partial:
-        warnings.simplefilter("ignore")
-        program = torch.export.export(
-            _WholeMap(network, before, after).eval(), (example,), dynamic_shapes=shapes
-        )
+    with warnings.catch_warnings(action="ignore"), replacing(path) as partial:
+        whole = _WholeMap(network, before, after).eval()
+        program = torch.export.export(whole, (example,), dynamic_shapes=shapes)
         if path.suffix == ".pt2":
             with partial.open("wb") as file:
                 torch.export.save(program, file)
         else:
             extra("onnxscript", "onnx", path)
-            model = torch.onnx.export(
-                program, input_names=["samples"], output_names=["mapped"], verbose=False
-            )
-            assert model is not None
+            names: Any = {"input_names": ["samples"], "output_names": ["mapped"]}
+            model: Any = torch.onnx.export(program, dynamo=True, verbose=False, **names)
             model.save(partial, external_data=False)

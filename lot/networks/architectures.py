@@ -15,6 +15,10 @@ from lot.reductions.workers import own_rows, summed
 
 Module = TypeVar("Module", bound=nn.Module)
 
+_WIDTHS, _DEPTH = {3: 64, 64: 128, 256: 256, math.inf: 512}, 3  # By the most dimensions served.
+_FEW_DIMENSIONS = 16  # In fewer, inputs are spread wider, as detail is finer than the first layer.
+_BLOCK_ROWS, _BLOCK_NUMBERS = 4096, 1 << 20  # A block's activations stay in cache.
+_UNSATURATED = 0.98  # A tanh still has a slope here.
 ACTIVATIONS: dict[str, type[nn.Module]] = {
     "silu": nn.SiLU,
     "relu": nn.ReLU,
@@ -59,12 +63,17 @@ class Network(nn.Module):
         """Make the output about `outputs`. Training there from zero would saturate a tanh."""
         if self.head.bias is not None and len(self.head.bias) == len(outputs):
             self.silence()
-            squashed = isinstance(self.output, nn.Tanh)
-            self.head.bias.copy_(outputs.clamp(-0.98, 0.98).atanh() if squashed else outputs)
+            before_tanh = outputs.clamp(-_UNSATURATED, _UNSATURATED).atanh()
+            self.head.bias.copy_(before_tanh if isinstance(self.output, nn.Tanh) else outputs)
 
 
 class Architecture(ABC):
-    """A subclass writes `layers`."""
+    """A recipe for a network, (p, ...) -> (p, 1) or (p, ...). A subclass writes `layers`.
+
+    Example:
+        >>> isinstance(MLP(), Architecture), MLP().build((3,), scalar=True)(torch.ones(5, 3)).shape
+        (True, torch.Size([5, 1]))
+    """
 
     @abstractmethod
     def layers(self, shape: tuple[int, ...], scalar: bool) -> Network:
@@ -85,13 +94,17 @@ class _Residual(nn.Sequential):
 
 
 class MLP(Architecture):
-    """A fully connected network.
+    """A fully connected network, whose layers are h -> h + activation(W h + b).
 
     Args:
         hidden: The widths of the hidden layers.
         activation: silu, relu, gelu or tanh.
         residual: Whether a layer adds to its input where their widths agree.
         output_activation: Applied last, such as tanh for pixels in [-1, 1].
+
+    Example:
+        >>> MLP((8, 8)).build((3,), scalar=False)(torch.ones(5, 3)).shape
+        torch.Size([5, 3])
     """
 
     def __init__(
@@ -123,6 +136,10 @@ class ConvNet(Architecture):
     Args:
         channels: The width of every hidden layer.
         depth: The number of residual layers. Their dilations double, to see the whole image.
+
+    Example:
+        >>> ConvNet(4, 1).build((3, 8, 8), scalar=False)(torch.ones(5, 3, 8, 8)).shape
+        torch.Size([5, 3, 8, 8])
     """
 
     def __init__(self, channels: int = 32, depth: int = 3, activation: str = "silu") -> None:
@@ -134,12 +151,8 @@ class ConvNet(Architecture):
             raise ValueError(f"ConvNet needs image-shaped samples, but theirs is the shape {shape}")
         image = (1, *shape)[-3:]
         activation, width = ACTIVATIONS[self.activation], self.channels
-        body = nn.Sequential(
-            nn.Flatten(),
-            nn.Unflatten(1, image),
-            nn.Conv2d(image[0], width, 3, padding=1),
-            activation(),
-        )
+        first = nn.Conv2d(image[0], width, 3, padding=1)
+        body = nn.Sequential(nn.Flatten(), nn.Unflatten(1, image), first, activation())
         for level in range(self.depth):
             spacing = min(2**level, max(1, min(image[1:]) // 2))
             layer = nn.Conv2d(width, width, 3, padding=spacing, dilation=spacing)
@@ -151,8 +164,7 @@ class ConvNet(Architecture):
 
 
 def default_architecture(dim: int) -> MLP:
-    width = 64 if dim <= 3 else 128 if dim <= 64 else 256 if dim <= 256 else 512
-    return MLP((width,) * 3)
+    return MLP((next(width for most, width in _WIDTHS.items() if dim <= most),) * _DEPTH)
 
 
 def network_from(
@@ -164,11 +176,8 @@ def network_from(
 
 
 def input_radius(variance: float, dim: int) -> float:
-    """What a built-in network's centred inputs are divided by.
-
-    In few dimensions they are spread wider, as detail there is finer than the first layer is.
-    """
-    return (variance / max(dim, 16)) ** 0.5 or 1.0
+    """What a built-in network's centred inputs are divided by."""
+    return (variance / max(dim, _FEW_DIMENSIONS)) ** 0.5 or 1.0
 
 
 def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -187,8 +196,8 @@ def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) ->
 @torch.no_grad()
 def in_blocks(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """`function(points)` without gradients, in bounded memory, with the rows split across ranks."""
-    size, mine = max(64, min(4096, (1 << 20) // points.shape[1])), own_rows(len(points))
-    example = function(points[:1])
+    size = max(64, min(_BLOCK_ROWS, _BLOCK_NUMBERS // points.shape[1]))
+    example, mine = function(points[:1]), own_rows(len(points))
     result = example.new_zeros(len(points), *example.shape[1:])
     for start in range(mine.start, mine.stop, size):
         rows = slice(start, min(start + size, mine.stop))

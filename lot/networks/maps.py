@@ -55,9 +55,7 @@ class NetworkMap(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         offsets = points.double() - self.centre
         output = apply_network(self.network, offsets / self.radius, self.shape)
-        if output.shape[1] != len(self.offset):
-            raise ValueError(
-                f"the map must give {len(self.offset)} numbers a sample, not {output.shape[1]}"
-            )
+        if output.shape[1] != (dim := len(self.offset)):
+            raise ValueError(f"the map must give {dim} numbers a sample, not {output.shape[1]}")
         mapped = torch.addcmul(self.offset, output, self.unit)
         return torch.addmm(mapped, offsets, self.matrix.T) if len(self.matrix) else mapped

@@ -1,7 +1,7 @@
 """SOAP (Vyas et al. 2024): Adam in the eigenbases of each weight matrix's gradient statistics."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,17 +9,16 @@ from torch import Tensor
 
 from lot.reductions.precision import full_precision
 
-# A longer side is left unrotated, because its basis would cost more than the layer does.
-_LONGEST_SIDE = 300
-_STEPS_PER_BASIS = 40
+_LONGEST_SIDE = 300  # A longer side is left unrotated: its basis would cost more than the layer.
+_STEPS_PER_BASIS, _EARLY_BASES = 40, (1, 2, 3, 10)  # Bases are costly, and change fast only early.
+_STATISTIC_RATE = 0.03  # On every second step, so the statistics span a little more than a basis.
+_FLOOR = 1e-7  # Keeps rounding noise, in directions with no gradient, from becoming full steps.
 
 
 class Soap(torch.optim.Optimizer):
     """On the small networks used here it needs several times fewer steps than Adam."""
 
-    def __init__(
-        self, params: Iterable[Any], lr: float, betas: tuple[float, float] = (0.9, 0.99)
-    ) -> None:
+    def __init__(self, params: Any, lr: float, betas: tuple[float, float] = (0.9, 0.99)) -> None:
         super().__init__(params, {"lr": lr, "betas": betas})
 
     def step(self, closure: Callable[[], float] | None = None) -> Any:  # type: ignore[override]
@@ -28,15 +27,12 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        self._update(parameter, parameter.grad, group["lr"], *group["betas"])
+                        self._update(parameter, group["lr"], *group["betas"])
         return loss
 
-    def _update(
-        self, parameter: Tensor, gradient: Tensor, lr: float, fast: float, slow: float
-    ) -> None:
+    def _update(self, parameter: Any, lr: float, fast: float, slow: float) -> None:
         state = self.state[parameter]
-        if parameter.ndim > 1:
-            gradient = gradient.flatten(1)
+        gradient = parameter.grad.flatten(1) if parameter.ndim > 1 else parameter.grad
         if not state:
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         state["step"] += 1
@@ -47,12 +43,9 @@ class Soap(torch.optim.Optimizer):
             _track_basis(state, "right", gradient.T, step)
         left, right = state.get("left_basis"), state.get("right_basis")
         state["square"].lerp_(_rotate(gradient, left, right).square(), 1 - slow)
-        # The floor keeps rounding noise, in directions with no gradient, from becoming full steps.
-        floor = state["square"].mean() * 1e-7 + 1e-30
+        floor = state["square"].mean() * _FLOOR + 1e-30
         direction = _rotate(state["mean"], left, right) * (state["square"] + floor).rsqrt_()
-        direction = _rotate(
-            direction, *(None if side is None else side.T for side in (left, right))
-        )
+        direction = _rotate(direction, *(one if one is None else one.T for one in (left, right)))
         correction = math.sqrt(1 - slow**step) / (1 - fast**step)
         parameter.add_(direction.view_as(parameter), alpha=-lr * correction)
 
@@ -68,8 +61,8 @@ def _track_basis(state: dict[str, Any], name: str, gradient: Tensor, step: int) 
     if step == 1:
         state[name] = gradient @ gradient.T
     elif step % 2 == 0:
-        state[name].addmm_(gradient, gradient.T, beta=0.97, alpha=0.03)
-    if step <= 3 or step == 10 or step % _STEPS_PER_BASIS == 0:
+        state[name].addmm_(gradient, gradient.T, beta=1 - _STATISTIC_RATE, alpha=_STATISTIC_RATE)
+    if step in _EARLY_BASES or step % _STEPS_PER_BASIS == 0:
         # A diverged run must reach the check that reports it, not fail inside LAPACK.
         statistic = (state[name].double() / state[name].trace()).nan_to_num_(0, 0, 0)
         statistic.diagonal().add_(1e-9)

@@ -15,8 +15,7 @@ from lot.reductions.precision import full_precision
 from lot.reductions.tiles import Pairs
 from lot.reductions.workers import summed
 
-# Outside this range a row sum has met the regularizer's floor or ceiling and says nothing.
-TRUSTED_SUMS = (2.0**-60, 2.0**60)
+TRUSTED_SUMS = (2.0**-60, 2.0**60)  # Outside, a sum has met the regularizer's floor or ceiling.
 _MOST_NEWTON_STEPS = 60  # Each at least halves a row's excess, so this spans float64.
 _NEWTON_NEAR = 0.7  # Within this of its mass, a row's sum grows about as a square.
 _GUESS_ERROR = 0.1  # A guess of u that misses a row's mass by more gives a biased mean.
@@ -143,9 +142,8 @@ class Kernel:
     def _sums_and_slopes(self, x: Tensor, u: Tensor, partners: Side, slopes: bool) -> Tensor:
         density_, slope_ = self.regularizer.density_, self.regularizer.slope_
         if self.regularizer.multiplicative:
-            return self._weighted_pairs(x, u, partners).sum_rows(
-                self.scale, 1, lambda _, tile: density_(tile).sum(1, keepdim=True)
-            )
+            pairs = self._weighted_pairs(x, u, partners)
+            return pairs.sum_rows(self.scale, 1, lambda _, t: density_(t).sum(1, keepdim=True))
         weights = partners.weights.to(self.dtype).contiguous()
 
         def reduce(columns: slice, tile: Tensor) -> Tensor:
@@ -174,11 +172,8 @@ class Kernel:
         unit = unit + (unit == 0)
         offsets = ((values - origin.to(values.dtype)) / unit.to(values.dtype)).to(self.dtype)
         columns = torch.cat([weights[:, None], offsets.mul_(weights[:, None])], 1)
-        totals = self.pairs(x, u, partners).sum_rows(
-            self.scale,
-            columns.shape[1],
-            lambda part, tile: self.regularizer.density_(tile) @ columns[part],
-        )
+        pairs, density_ = self.pairs(x, u, partners), self.regularizer.density_
+        totals = pairs.sum_rows(self.scale, columns.shape[1], lambda j, t: density_(t) @ columns[j])
         sums = totals[:, 0]
         return sums, totals[:, 1:].div_(sums.clamp_min(1e-300)[:, None]).mul_(unit).add_(origin)
 

@@ -13,9 +13,12 @@ def full_precision() -> Iterator[None]:
         for device_type in ("cpu", "cuda"):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            setting = backend.fp32_precision
-            if setting in ("tf32", "bf16"):
-                backend.fp32_precision = "ieee"
+        # Before torch 2.9 there is one setting for all back ends, and no `fp32_precision`.
+        for backend in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)):
+            if (setting := getattr(backend, "fp32_precision", None)) in ("tf32", "bf16"):
+                backend.fp32_precision = "ieee"  # type: ignore[union-attr]
                 stack.callback(setattr, backend, "fp32_precision", setting)
+        if backend is None and (level := torch.get_float32_matmul_precision()) != "highest":
+            torch.set_float32_matmul_precision("highest")
+            stack.callback(torch.set_float32_matmul_precision, level)
         yield

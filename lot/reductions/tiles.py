@@ -14,10 +14,14 @@ import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost, SquaredEuclidean
-from lot.reductions.hardware import LARGEST_CPU_TILE_SIDE, tile_side
+from lot.geometry.regularizers import CPU
 from lot.reductions.precision import full_precision
 from lot.reductions.workers import own_rows, summed
 
+LARGEST_CPU_TILE_SIDE = 1024  # A larger tile leaves the last cache.
+_SMALLEST_CPU_TILE_SIDE = 512  # Below this, calling the kernels costs more than the cache saves.
+_CACHE_SHARE = 0.6  # Of the second cache, for the tile; the points need the rest.
+_GPU_TILE_SIDE = 8192  # Large enough to hide the cost of launches.
 _BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bounds their copies.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
 _last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)
@@ -31,6 +35,15 @@ def abandoned_at(moment: float) -> Iterator[None]:
         yield
     finally:
         _last_moment.reset(token)
+
+
+def tile_side(device: torch.device) -> int:
+    """This changes the speed, and results only by rounding."""
+    if device.type != "cpu":
+        return _GPU_TILE_SIDE
+    cached_numbers = CPU.get("l2_cache_size", 0) * torch.get_num_threads() // 4
+    side = min(int(math.sqrt(_CACHE_SHARE * cached_numbers)) // 128 * 128, LARGEST_CPU_TILE_SIDE)
+    return side if side >= _SMALLEST_CPU_TILE_SIDE else LARGEST_CPU_TILE_SIDE
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from lot.geometry.randomness import stream
 
-_QUANTILES = 512
+_QUANTILES, _DIRECTIONS = 512, 128  # With more of either, the sample's own noise rules anyway.
 
 
-def _quantiles(projections: Tensor, weights: Tensor) -> Tensor:
-    ordered, order = projections.sort(1)
+def _quantiles(directions: Tensor, points: Tensor, weights: Tensor | None) -> Tensor:
+    weights = directions.new_ones(len(points)) if weights is None else weights
+    ordered, order = (directions @ points.double().T).sort(1)
     levels = (torch.arange(_QUANTILES, device=weights.device) + 0.5) / _QUANTILES
     totals = (weights / weights.sum())[order].cumsum(1)
     places = torch.searchsorted(totals, levels.to(totals).expand(len(totals), -1).contiguous())
@@ -30,15 +31,8 @@ def sliced_distance(
     """
     dim, generator = x.shape[1], stream("slices")
     # Whole orthonormal frames weigh every direction equally.
-    noise = torch.randn(
-        max(1, 128 // dim), dim, min(dim, 128), dtype=torch.float64, generator=generator
-    )
+    shape = (max(1, _DIRECTIONS // dim), dim, min(dim, _DIRECTIONS))
+    noise = torch.randn(shape, dtype=torch.float64, generator=generator)
     directions = torch.linalg.qr(noise).Q.mT.flatten(0, 1).to(x.device)
-    first, second = (
-        _quantiles(
-            directions @ points.double().T,
-            directions.new_ones(len(points)) if weights is None else weights,
-        )
-        for points, weights in ((x, x_weights), (y, y_weights))
-    )
+    first, second = _quantiles(directions, x, x_weights), _quantiles(directions, y, y_weights)
     return float((dim * (first - second).square().mean()).sqrt())

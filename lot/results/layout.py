@@ -50,9 +50,8 @@ def positions_in(names: Sequence[object], wanted: Sequence[str], owner: object) 
     for position, name in enumerate(names):
         places.setdefault(normal_form(name), []).append(position)
     if missing := [name for name in wanted if normal_form(name) not in places]:
-        raise ValueError(
-            f"{owner} has no column {listed(missing)}; its columns are {listed(names)}"
-        )
+        known = listed(names)
+        raise ValueError(f"{owner} has no column {listed(missing)}; its columns are {known}")
     positions = []
     for name in wanted:
         found = places[normal_form(name)]

@@ -108,6 +108,6 @@ class Transport:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, which `lot.load` reads. It includes the point clouds."""
-        from lot.io.archive import packed, save_tensors
+        from lot.io.archive import save
 
-        save_tensors(packed(self), path)
+        save(self, path)

@@ -12,16 +12,15 @@ from lot.results.distances import sliced_distance
 from lot.results.holdout import split
 from lot.results.transport import Transport
 
-_MOST_POINTS = 8192
-# What is left beyond sampling noise may be a third of the distance before, within these shares
-# of the target's radius.
-_ALWAYS_FINE, _NEVER_FINE = 0.1, 0.3
+_FEWEST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 512, 8192, 1 << 22  # A steady figure, found fast.
+_NOISE_MARGIN, _GOOD_GAIN = 1.5, 3  # Beyond the noise, a good map leaves a third of the distance.
+_ALWAYS_FINE, _NEVER_FINE = 0.1, 0.3  # In radii: what the eye does not see, and always sees.
 
 
 def _test_points(measure: Measure, seed: int, side: str) -> tuple[Tensor, Tensor, bool]:
     """Points, their weights, and whether the map's training left them out."""
     if not isinstance(measure, PointCloud):
-        count = max(512, min(_MOST_POINTS, (1 << 22) // measure.dim))
+        count = max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_NUMBERS // measure.dim))
         return *measure.draw(count, stream(seed, "verdict", side))[:2], True
     rows = split(measure, seed)[1]
     if len(rows):
@@ -32,14 +31,8 @@ def _test_points(measure: Measure, seed: int, side: str) -> tuple[Tensor, Tensor
 def summarize(transport: Transport) -> dict[str, Any]:
     """The figures of `summary.json` that come from the transport alone."""
     plan = transport.plan
-    summary: dict[str, Any] = {
-        "epsilon": plan.epsilon,
-        "dual_objective": plan.dual_objective,
-        "transport_cost": plan.transport_cost,
-        "marginal_error": plan.marginal_error,
-        "converged": plan.converged,
-        "stop_reason": plan.stop_reason,
-    }
+    names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
+    summary = {name: getattr(plan, name) for name in (*names, "stop_reason")}
     if not plan.problem.kernel.balanced:
         summary["mass"] = plan.mass
     advice = [] if plan.converged else [_plan_advice(transport)]
@@ -55,10 +48,9 @@ def _distances(transport: Transport) -> dict[str, Any]:
     x, a, held_out = _test_points(problem.source, plan.seed, "source")
     x = before.decode(x[:, : problem.dim])
     target = problem.target.reference
-    y, other = (
-        target.sample(count, stream(plan.seed, "verdict", count))[:, : problem.dim]
-        for count in (max(512, min(4 * _MOST_POINTS, (1 << 23) // problem.dim)), len(x))
-    )
+    many = max(_FEWEST_POINTS, min(4 * _MOST_POINTS, 2 * _MOST_NUMBERS // problem.dim))
+    drawn = (target.sample(count, stream(plan.seed, "verdict", count)) for count in (many, len(x)))
+    y, other = (points[:, : problem.dim] for points in drawn)
     return {
         "distance_before": sliced_distance(after.encode(x), y, a),
         "distance_after": sliced_distance(after.encode(transport(x)), y, a),
@@ -70,13 +62,8 @@ def _distances(transport: Transport) -> dict[str, Any]:
 
 def _plan_advice(transport: Transport) -> str:
     plan = transport.plan
-    remedy = "raise --epsilon"
-    if plan.stop_reason == "max_seconds":
-        remedy += " or --max_seconds"
-    elif plan.stop_reason == "diverged":
-        remedy += " or lower --dual.learning_rate"
-    else:
-        remedy += " or --dual.max_steps"
+    second = {"max_seconds": "--max_seconds", "diverged": "lower --dual.learning_rate"}
+    remedy = f"raise --epsilon or {second.get(plan.stop_reason, '--dual.max_steps')}"
     aside = " (which matters to the plan, not to the refined map)" if transport.refined else ""
     return f"the marginal error {plan.marginal_error:.3g} is above {plan.tol:g}{aside}: {remedy}"
 
@@ -87,16 +74,13 @@ def _map_advice(transport: Transport, summary: dict[str, Any]) -> list[str]:
     if not math.isfinite(after):
         return ["the map gives NaN: lower --map.learning_rate"]
     radius = problem.visible(problem.target.reference).variance ** 0.5
-    left = math.sqrt(max(0.0, after**2 - (1.5 * noise) ** 2))
-    if not problem.kernel.balanced or left <= min(
-        max(before / 3, _ALWAYS_FINE * radius), _NEVER_FINE * radius
-    ):
+    left = math.sqrt(max(0.0, after**2 - (_NOISE_MARGIN * noise) ** 2))
+    fine = min(max(before / _GOOD_GAIN, _ALWAYS_FINE * radius), _NEVER_FINE * radius)
+    if not problem.kernel.balanced or left <= fine:
         return []
     sharper = "lower --epsilon" + " or give --refine true" * can_refine(problem)
-    return [
-        f"the mapped source is still far from the target: if it looks shrunken, {sharper}; "
-        "otherwise raise --map.max_steps"
-    ]
+    remedy = f"if it looks shrunken, {sharper}; otherwise raise --map.max_steps"
+    return [f"the mapped source is still far from the target: {remedy}"]
 
 
 def describe(summary: dict[str, Any]) -> str:
@@ -115,10 +99,8 @@ def describe(summary: dict[str, Any]) -> str:
             f"(sampling noise {summary['distance_noise']:.2g})."
         )
     if "knn_accuracy" in summary:
-        lines.append(
-            f"1-NN accuracy: {summary['knn_accuracy']:.1f}% "
-            f"(source only: {summary['knn_accuracy_source_only']:.1f}%)."
-        )
+        after, before = summary["knn_accuracy"], summary["knn_accuracy_source_only"]
+        lines.append(f"1-NN accuracy: {after:.1f}% (source only: {before:.1f}%).")
     if "l2_uvp" in summary:
         lines.append(f"L2-UVP against the true map: {summary['l2_uvp']:.3g}%.")
     return "\n".join(lines + [f"Advice: {advice}." for advice in summary["advice"]])

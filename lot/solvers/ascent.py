@@ -5,6 +5,11 @@ from torch import Tensor, nn
 
 from lot.reductions.workers import rank_count
 
+_HEAVIEST_ROW = 1e3  # The paper's step is left as it is for any row that has not overflowed.
+_RATE, _NOISE_SCALE = 0.6, 4  # u and v move at once, so a full step overshoots; noise slows it.
+_EMPTY, _YOUNG, _EMPTY_RATE = 1e-6, 8, 0.999  # A new, empty row jumps, or it would only creep up.
+_MEMORY = 4  # The average spans the last visits in this many, to forget the start.
+
 
 def tempered(sums: Tensor, limit: float) -> Tensor:
     """Row sums, growing only logarithmically past `limit`, so one overflow cannot wreck a run."""
@@ -43,7 +48,7 @@ class GradientAscent(nn.Module):
 
     def signal(self, sums: Tensor, wanted: Tensor) -> Tensor:
         """The one number for each drawn entry that a step needs, and that ranks exchange."""
-        return wanted - tempered(sums, 1e3)
+        return wanted - tempered(sums, _HEAVIEST_ROW)
 
     def forward(self, values: Tensor, indices: Tensor, residuals: Tensor, blur: float) -> None:
         indices, residuals, counts = merge_repeats(indices, residuals)
@@ -84,13 +89,11 @@ class AveragedLogAscent(nn.Module):
         visits = self.visits.index_select(0, indices) + 1
         age = visits.double()
         noise = (ratios - 1).square().clamp_max(1).mean()
-        rate = 0.6 * (1 + (age - 1) * noise / 4).rsqrt()
-        # Far below the answer H is zero, and the logarithm alone would creep up.
-        rate = torch.where((ratios < 1e-6) & (age < 8), 0.999, rate)
+        rate = _RATE * (1 + (age - 1) * noise / _NOISE_SCALE).rsqrt()
+        rate = torch.where((ratios < _EMPTY) & (age < _YOUNG), _EMPTY_RATE, rate)
         moved = values.index_select(0, indices) - blur * torch.log1p(rate * (ratios - 1))
-        average = self.average.index_select(0, indices).lerp_(
-            moved, (4 / (age + 3)).clamp_min_(self.least_weight)
-        )
+        weight = (_MEMORY / (age + (_MEMORY - 1))).clamp_min_(self.least_weight)
+        average = self.average.index_select(0, indices).lerp_(moved, weight)
         values.index_copy_(0, indices, moved)
         self.average.index_copy_(0, indices, average)
         self.visits.index_copy_(0, indices, visits)

@@ -14,10 +14,13 @@ from lot.reductions.tiles import nearest_distances
 from lot.reductions.workers import summed
 from lot.solvers.quantize import stratified_rows
 
-# Up to this many pairs every row is summed; beyond, each side gets at least as many.
-_EXACT_PAIRS = 1 << 24
-_FEWEST_ROWS, _MOST_ROWS = 128, 4096
-_RELATIVE_UNCERTAINTY = 0.07
+_EXACT_PAIRS = 1 << 24  # Up to here every row is summed, as sampling would save nothing.
+_FEWEST_ROWS, _MOST_ROWS = 128, 4096  # Fewer rows miss small clusters; more cost whole passes.
+_RELATIVE_UNCERTAINTY = 0.07  # The error is then known to a quarter, at over three sigmas.
+_ROUGH = 1.2  # An estimate this much less certain than that is worth making again.
+_GROWTH_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # So that few rounds reach the sample.
+_COLLAPSED = 100  # A plan with this many times too little mass has no meaningful cost.
+_LANDMARKS = 16  # Enough to tell a point in a tail or a small cluster from the rest.
 
 
 class Totals(NamedTuple):
@@ -54,19 +57,14 @@ class Diagnostics:
     @classmethod
     def of(cls, totals: Totals) -> "Diagnostics":
         wanted, mass = max(totals.wanted_mass, 1e-300), max(totals.mass, 1e-300)
-        error = totals.imbalance / wanted
-        return cls(
-            marginal_error=error if math.isfinite(error) else math.inf,
-            uncertainty=math.sqrt(totals.imbalance_variance) / wanted,
-            dual_objective=totals.dual,
-            transport_cost=totals.cost / mass if totals.mass > wanted / 100 else math.nan,
-            mass=totals.mass,
-            concentration=totals.squared_density / mass,
-        )
+        error = totals.imbalance / wanted if math.isfinite(totals.imbalance / wanted) else math.inf
+        cost = totals.cost / mass if totals.mass > wanted / _COLLAPSED else math.nan
+        noise = math.sqrt(totals.imbalance_variance) / wanted
+        return cls(error, noise, totals.dual, cost, totals.mass, totals.squared_density / mass)
 
     @property
     def rough(self) -> bool:
-        return self.uncertainty > 1.2 * _RELATIVE_UNCERTAINTY * self.marginal_error
+        return self.uncertainty > _ROUGH * _RELATIVE_UNCERTAINTY * self.marginal_error
 
     def within(self, tol: float) -> bool:
         """Whether the error is below `tol` by more than luck."""
@@ -126,9 +124,8 @@ def _all_sums(kernel: Kernel, source: Side, target: Side) -> tuple[Tensor, Tenso
     a, b = (side.weights.to(kernel.dtype).contiguous() for side in (source, target))
     row_sums, column_sums = (torch.zeros_like(side.potential) for side in (source, target))
     totals, spare = row_sums.new_zeros(3), a.new_empty(0)
-    for rows, columns, tile in kernel.pairs(source.points, source.potential, target).tiles(
-        kernel.scale
-    ):
+    pairs = kernel.pairs(source.points, source.potential, target)
+    for rows, columns, tile in pairs.tiles(kernel.scale):
         density = kernel.regularizer.density_(spare.resize_(tile.shape).copy_(tile))
         row_sums[rows] += density @ b[columns]
         column_sums[columns] += a[rows] @ density
@@ -137,11 +134,8 @@ def _all_sums(kernel: Kernel, source: Side, target: Side) -> tuple[Tensor, Tenso
         totals[2] += a[rows] @ (density.clamp_(1e-15, 1e15).square_() @ b[columns])
     slack, penalty, squared = summed(totals).tolist()
     mass = float((summed(row_sums) * source.weights).sum())
-    return (
-        row_sums,
-        summed(column_sums),
-        [mass, slack / kernel.scale, penalty * kernel.epsilon, squared],
-    )
+    means = [mass, slack / kernel.scale, penalty * kernel.epsilon, squared]
+    return row_sums, summed(column_sums), means
 
 
 def _thinned(side: Side, count: int, generator: torch.Generator) -> Side:
@@ -153,7 +147,7 @@ def _thinned(side: Side, count: int, generator: torch.Generator) -> Side:
 
 def _suspicion(side: Side, generator: torch.Generator) -> Tensor:
     """Sampling chances that favour isolated points: tails and small clusters hide the errors."""
-    landmarks, _ = stratified_rows(side.weights, side.weights, 16, generator)
+    landmarks, _ = stratified_rows(side.weights, side.weights, _LANDMARKS, generator)
     weights = side.weights.contiguous()
     distances = nearest_distances(side.points, side.points[landmarks])
     chances = weights + (weights > 0) / (4 * len(weights))
@@ -176,15 +170,11 @@ def survey(kernel: Kernel, source: Side, target: Side, seed: int, tol: float = m
     The sample grows until the marginal error is known to 7%, unless it is over twice `tol`.
     """
     generator, counts = stream(seed, "survey"), (len(source.points), len(target.points))
-    probes = (
-        _Probe(kernel, source, target, generator),
-        _Probe(kernel.transposed(), target, source, generator),
-    )
+    by_rows = _Probe(kernel, source, target, generator)
+    probes = (by_rows, _Probe(kernel.transposed(), target, source, generator))
     budget = _EXACT_PAIRS if counts[0] * counts[1] <= _EXACT_PAIRS else _EXACT_PAIRS // 2
-    sides = [
-        _thinned(side, max(math.isqrt(budget), budget // other), generator)
-        for side, other in zip((source, target), counts[::-1], strict=True)
-    ]
+    sizes = [max(math.isqrt(budget), budget // other) for other in counts[::-1]]
+    sides = [_thinned(source, sizes[0], generator), _thinned(target, sizes[1], generator)]
     *sums, (sampled_mass, *sampled) = _all_sums(kernel, *sides)
     if sides[0] is source and sides[1] is target:
         for probe, known in zip(probes, sums, strict=True):
@@ -199,7 +189,8 @@ def survey(kernel: Kernel, source: Side, target: Side, seed: int, tol: float = m
         if not excess > 1 or count >= _MOST_ROWS or imbalance > 2 * tol:
             break
         drawn = max(count, min(probe.drawn for probe in probes if not probe.exact))
-        count = min(_MOST_ROWS, int(drawn * min(max(1.1 * excess, 1.5), 4)))
+        growth = min(max(_GROWTH_MARGIN * excess, _LEAST_GROWTH), _MOST_GROWTH)
+        count = min(_MOST_ROWS, int(drawn * growth))
 
     # c = u + v - slack. The means of u and v are exact, so only small terms are sampled.
     means = [_side_means(probe.kernel.row_marginal, probe.side) for probe in probes]

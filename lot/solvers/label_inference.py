@@ -19,15 +19,14 @@ from lot.reductions.tiles import nearest_neighbours
 from lot.solvers.clock import Deadline
 from lot.solvers.sweeps import anneal, unpriced
 
-_NEIGHBOURS, _ROUNDS, _AXES = 10, 16, 40
-# The rounds run on samples of these sizes; the graph spreads their result to every point.
-_SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000
-_MOST_GRAPH_POINTS = 100_000
-_MOST_SMOOTHING, _LABELS_KEPT = 64, 0.95
-# In units of the rounds' epsilon: the deviation of the cost, and the final cost of a wrong class.
-_SHARPNESS, _LABEL_COST = 6.0, 12.0
-# Following the estimated shares fully would let a large class swallow the others.
-_TRUST_IN_SHARES = 0.5
+_NEIGHBOURS = 10  # Enough to connect a class, and few enough to stay inside it.
+_ROUNDS, _ROUND_TOL, _ROUND_SWEEPS = 16, 0.01, 100  # The labels have settled by the last round.
+_AXES = 40  # Components beyond these are mostly noise.
+_SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000  # The graph spreads these samples' result to all.
+_MOST_GRAPH_POINTS = 100_000  # Finding neighbours takes a pass over all their pairs.
+_MOST_SMOOTHING, _LABELS_KEPT = 64, 0.95  # Smoothing stops before it erodes the known classes.
+_SHARPNESS, _LABEL_COST = 6.0, 12.0  # In epsilons: a wrong class costs twice the cost's deviation.
+_TRUST_IN_SHARES = 0.5  # Following the estimated shares fully lets a large class swallow others.
 
 
 class _Graph:
@@ -92,20 +91,16 @@ def infer_scores(problem: Problem, seed: int, deadline: Deadline) -> Tensor:
     steps = _safe_smoothing(source.points[rows], classes[rows])
 
     rows = rows[:_SOURCE_POINTS]
-    (x, source_axes), (y, target_axes) = (
-        _sphered(source.points[rows]),
-        _sphered(target.points[sampled]),
-    )
+    x, source_axes = _sphered(source.points[rows])
+    y, target_axes = _sphered(target.points[sampled])
     classes, rotation = classes[rows], source_axes.T @ target_axes
     a, b = (weights / weights.sum() for weights in (source.weights[rows], target.weights[sampled]))
     x, y = (points / (float(points.square().sum(1).mean().sqrt()) or 1.0) for points in (x, y))
     deviation = float((x[:512] @ rotation @ y[:512].T).square().mean().sqrt()) or 1.0
     x, y = (points * (_SHARPNESS / (2 * deviation)) ** 0.5 for points in (x, y))
 
-    kernel, sides = (
-        Kernel(SquaredEuclidean(), Entropy(), 1.0, 1.0),
-        (unpriced(x, a), unpriced(y, b)),
-    )
+    kernel = Kernel(SquaredEuclidean(), Entropy(), 1.0, 1.0)
+    sides = (unpriced(x, a), unpriced(y, b))
     scores, carried = classes.new_zeros(2, len(nodes), classes.shape[1])
     for round_ in range(_ROUNDS):
         # The labels' say grows as they settle.
@@ -114,10 +109,9 @@ def infer_scores(problem: Problem, seed: int, deadline: Deadline) -> Tensor:
         masses = rebalanced(a, classes, shares, _TRUST_IN_SHARES) if round_ else a
         left = Side(widened(x @ rotation, classes, length), masses, sides[0].potential)
         right = Side(widened(y, scores[: len(y)], length), b, sides[1].potential)
-        sides = anneal(kernel, left, right, 1.0, 0.01, 100, deadline)[:2]
-        means = kernel.transposed().projection(
-            right.points, sides[0], widened(x, classes, 1), sides[1].potential
-        )
+        sides = anneal(kernel, left, right, 1.0, _ROUND_TOL, _ROUND_SWEEPS, deadline)[:2]
+        values = widened(x, classes, 1)
+        means = kernel.transposed().projection(right.points, sides[0], values, sides[1].potential)
         partners, carried[: len(y)] = means.split([x.shape[1], classes.shape[1]], 1)
         if source.dim > _AXES:
             outer, _, inner = torch.linalg.svd((partners.T * b) @ y, full_matrices=False)

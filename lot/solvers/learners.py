@@ -12,6 +12,8 @@ from lot.networks.potentials import NetworkPotential, Potential, Quadratic, Vect
 from lot.reductions.workers import gathered
 from lot.solvers.ascent import AveragedLogAscent, GradientAscent, tempered
 
+_HEAVIEST_ROW = 100  # A row's pull on a network is tempered past this, or one would rule a step.
+
 
 class Residual(NamedTuple):
     """A potential's `values` on a batch, where the dual's gradient is `wanted` - `sums`."""
@@ -54,9 +56,7 @@ class VectorLearner(Learner):
 
     def __init__(self, count: int, sgd_step: float | None, least_weight: float = 0.0) -> None:
         super().__init__(VectorPotential(torch.zeros(count, dtype=torch.float64)))
-        self.rule = (
-            AveragedLogAscent(count, least_weight) if sgd_step is None else GradientAscent(sgd_step)
-        )
+        self.rule = GradientAscent(sgd_step) if sgd_step else AveragedLogAscent(count, least_weight)
 
     def set_quadratic(self, quadratic: Quadratic, cloud: PointCloud) -> None:
         self.potential.values.copy_(in_blocks(quadratic, cloud.points))
@@ -79,8 +79,9 @@ class NetworkLearner(Learner):
         self.average = frozen_copy(potential)
 
     def loss(self, residual: Residual) -> Tensor:
-        gradient = residual.batch.weights * (residual.wanted - tempered(residual.sums, 100))
-        return -(gradient * residual.values).sum() / self.potential.unit
+        batch, values, sums, wanted = residual
+        gradient = batch.weights * (wanted - tempered(sums, _HEAVIEST_ROW))
+        return -(gradient * values).sum() / self.potential.unit
 
     def set_quadratic(self, quadratic: Quadratic, cloud: PointCloud) -> None:
         self.potential.base.load_state_dict(quadratic.state_dict())
@@ -107,10 +108,8 @@ def ascend(residuals: dict[Learner, Residual], blur: float) -> list[Tensor]:
         elif isinstance(learner, VectorLearner):
             assert residual.batch.indices is not None
             vectors.append(learner)
-            messages += [
-                residual.batch.indices,
-                learner.rule.signal(residual.sums, residual.wanted),
-            ]
+            signal = learner.rule.signal(residual.sums, residual.wanted)
+            messages += [residual.batch.indices, signal]
     messages = gathered(messages)
     for learner, indices, signals in zip(vectors, messages[::2], messages[1::2], strict=True):
         learner.rule(learner.potential.values, indices, signals, blur)

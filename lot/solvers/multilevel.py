@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lot.geometry.measures import PointCloud
+from lot.geometry.measures import PointCloud, block_rows
 from lot.geometry.problem import Problem
 from lot.networks.potentials import AnchoredPotential, Potential, VectorPotential
 from lot.reductions.kernel import Kernel, Side
@@ -55,17 +55,13 @@ class _Level(NamedTuple):
 @torch.no_grad()
 def coarse_start(problem: Problem, tol: float, seed: int, deadline: Deadline) -> Start:
     """Potentials on the whole supports of `problem`, within `tol` if the deadline allows."""
-    clouds = (problem.source.reference, problem.target.reference)
-    held = [(cloud.weights > 0).nonzero()[:, 0] if not cloud.uniform else None for cloud in clouds]
-    source, target = (
-        cloud if rows is None or len(rows) == len(cloud) else cloud.subset(rows)
-        for cloud, rows in zip(clouds, held, strict=True)
-    )
-    start = _Ladder(problem, (source, target), tol or _FINEST_TOL, seed, deadline).climb()
+    clouds = [measure.reference for measure in problem.measures]
     # Points without mass take no part; they are priced when the plan is final.
+    source, target = (one if one.weights.all() else one.subset(one.weights > 0) for one in clouds)
+    start = _Ladder(problem, (source, target), tol or _FINEST_TOL, seed, deadline).climb()
     u, v = (
-        values if rows is None else cloud.weights.new_zeros(len(cloud)).index_copy(0, rows, values)
-        for values, cloud, rows in zip(start[:2], clouds, held, strict=True)
+        values.new_zeros(len(cloud)).masked_scatter_(cloud.weights > 0, values)
+        for values, cloud in zip(start[:2], clouds, strict=True)
     )
     return start._replace(u=u, v=v)
 
@@ -76,14 +72,12 @@ def coarse_potentials(
     """The same for continuous measures, through draws that the check of the result will not use."""
     source, target = (one.cloud(seed, "coarse", side) for side, one in enumerate(problem.measures))
     start = coarse_start(replace(problem, source=source, target=target), tol / 2, seed, deadline)
-    u, v = (
-        VectorPotential(values)
-        if isinstance(view.source, PointCloud)
-        else AnchoredPotential(view.kernel, anchors)
-        for view, values, anchors in zip(
-            (problem, problem.reversed()), start[:2], start.anchors[::-1], strict=True
-        )
-    )
+
+    def potential(view: Problem, values: Tensor, anchors: Side) -> Potential:
+        discrete = isinstance(view.source, PointCloud)
+        return VectorPotential(values) if discrete else AnchoredPotential(view.kernel, anchors)
+
+    u, v = map(potential, (problem, problem.reversed()), start[:2], start.anchors[::-1])
     return u, v
 
 
@@ -170,9 +164,7 @@ def _extrapolate(kernel: Kernel, own: Side, other: Side, points: Tensor, members
     """u to first order within each cell: a point keeps its centroid's mean partner and slack."""
     partners = kernel.projection(own.points, other, other.points, own.potential)
     offsets = own.potential - kernel.cost.paired(own.points, partners)
-    size = max(256, (1 << 18) // points.shape[1])
-    costs = [
-        kernel.cost.paired(part.double(), partners.index_select(0, cells))
-        for part, cells in zip(points.split(size), members.split(size), strict=True)
-    ]
+    size = block_rows(points.shape[1])
+    blocks = zip(points.split(size), members.split(size), strict=True)
+    costs = [kernel.cost.paired(x.double(), partners.index_select(0, cells)) for x, cells in blocks]
     return torch.cat(costs).add_(offsets[members])

@@ -9,9 +9,9 @@ from lot.geometry.components import principal_axes
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
 
-_AXES = 12
-_MOST_ROUTED_POINTS = 1 << 21
-_SPLIT_SHARE = 0.7
+_AXES, _AXES_POINTS = 12, 4096  # Cells can only be small in a few dimensions, which are found fast.
+_MOST_ROUTED_POINTS = 1 << 21  # A larger cloud's cells are weighed on a sample of it.
+_SPLIT_SHARE = 0.7  # Not every cell splits in a round, so that wide ones catch up.
 
 
 class Cells(NamedTuple):
@@ -52,13 +52,12 @@ class Quantizer:
             cloud = PointCloud(cloud.points[rows], weights)
         self._cloud, self._radius = cloud, cloud.variance**0.5 or 1.0
         self._offsets = torch.empty(cloud.points.shape, dtype=torch.float32)
-        for part, (points, _) in zip(
-            self._offsets.split(cloud.block_size), cloud.blocks(), strict=True
-        ):
+        parts = self._offsets.split(cloud.block_size)
+        for part, (points, _) in zip(parts, cloud.blocks(), strict=True):
             part.copy_((points - cloud.mean).div_(self._radius))
         self._sketch, weights = _favouring_far_points(cloud, sketch_points, generator)
         sketch = self._offsets[self._sketch]
-        axes = principal_axes(sketch[:: max(1, len(sketch) // 4096)], _AXES, generator)
+        axes = principal_axes(sketch[:: max(1, len(sketch) // _AXES_POINTS)], _AXES, generator)
         self._coordinates = self._offsets @ axes
         placed = self._coordinates[self._sketch].double().T
         self._powers = torch.cat([torch.ones_like(placed[:1]), placed, placed.square()]) * weights
@@ -72,23 +71,17 @@ class Quantizer:
         cloud = self._cloud
         masses = torch.bincount(self._membership, cloud.weights, self._count)
         sums = masses.new_zeros(self._count, cloud.dim)
-        for members, offsets, weights in zip(
-            *(
-                part.split(cloud.block_size)
-                for part in (self._membership, self._offsets, cloud.weights)
-            ),
-            strict=True,
-        ):
+        whole = (self._membership, self._offsets, cloud.weights)
+        blocks = zip(*(part.split(cloud.block_size) for part in whole), strict=True)
+        for members, offsets, weights in blocks:
             sums.index_add_(0, members, offsets * weights[:, None])
         filled = masses > 0
         masses, centroids = masses[filled], sums[filled] / masses[filled, None]
         membership = (filled.cumsum(0) - 1).clamp_min(0)[self._membership]
-        return Cells(
-            (centroids * self._radius + cloud.mean).to(self._device),
-            masses.to(self._device),
-            membership.to(self._device) if self._whole else None,
-            max(0.0, 1 - float(masses @ centroids.square().sum(1))),
-        )
+        points = (centroids * self._radius + cloud.mean).to(self._device)
+        lost = max(0.0, 1 - float(masses @ centroids.square().sum(1)))
+        known = membership.to(self._device) if self._whole else None
+        return Cells(points, masses.to(self._device), known, lost)
 
     def _split(self, most: int) -> bool:
         axes = self._coordinates.shape[1]

@@ -71,9 +71,8 @@ class ScalingSweeper(Sweeper):
         kernel, source, target = self.kernel, self.source, self.target
         epsilon, relaxed = kernel.epsilon, kernel.row_marginal.relaxed
         keep = len(source.points) * len(v) <= _MOST_CACHED_PAIRS
-        strips = self._cached or kernel.densities(
-            source.points, source.potential, target, whole_rows=True, keep=keep
-        )
+        x, _, u = source
+        strips = self._cached or kernel.densities(x, u, target, whole_rows=True, keep=keep)
         if keep:
             strips = self._cached = list(strips)
         column_scaling = ((v - target.potential) / epsilon).exp()

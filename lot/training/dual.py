@@ -127,7 +127,8 @@ class DualOTModule(Stage):
     @property
     def latest(self) -> Plan | None:
         """The plan at the latest check, which need not be the best."""
-        return self.data and self.solver.latest and Plan.of(self.solver.latest, self.data.kind)
+        latest = self.solver.latest if self.data else None
+        return Plan.of(latest, self.data.kind) if latest else None
 
     @property
     def problem(self) -> Problem:
@@ -189,7 +190,7 @@ class DualOTModule(Stage):
         return Transport(plan, layouts=data.layouts)
 
     def recall(self, stored: Transport | None) -> Transport | None:
-        self._recalled = stored and _with_parts(stored.plan.problem, self.options)
+        self._recalled = _with_parts(stored.plan.problem, self.options) if stored else None
         return stored
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -39,7 +39,7 @@ class Averaging(Callback):
         for (average, live), buffers in zip(self.weights, self.buffers, strict=True):
             torch._foreach_lerp_(average, live, rate)
             if buffers[0]:
-                torch._foreach_copy_(*buffers)
+                torch._foreach_copy_(buffers[0], buffers[1])
 
 
 class Stopping(Callback):

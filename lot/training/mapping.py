@@ -59,7 +59,7 @@ class MapStage(Stage):
     def recall(self, stored: Transport | None) -> Transport | None:
         if self.plan is None and stored is not None:
             self.start_from(stored)
-        return self.plan and (self._earlier or Transport(self.plan))
+        return (self._earlier or Transport(self.plan)) if self.plan else None
 
     def forward(self, points: Tensor) -> Tensor:
         return self.average(points.reshape(len(points), -1)).to(points.dtype).reshape(points.shape)

@@ -239,8 +239,8 @@ class Stage(LightningModule):
                 "this checkpoint does not hold its data: give it to a Trainer as ckpt_path=, with "
                 "the datamodule; or, for a map, give load_from_checkpoint its plan= or start="
             )
-        problem = given.plan.problem
-        data = PairDataModule(*map(problem.visible, problem.measures))
+        source, target = map(given.plan.problem.visible, given.plan.problem.measures)
+        data = PairDataModule(source, target)
         data.seed, data.kind, data.layouts = given.plan.seed, given.plan.kind, given.layouts
         if "data" in saved:
             data.batch_size, data.fingerprints = saved["data"]

@@ -1,7 +1,6 @@
 """.npy, .npz and .pt files. None is ever unpickled."""
 
 import math
-import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -38,18 +37,12 @@ class ArrayReader(Reader):
             contents = np.load(self.path, mmap_mode="r", allow_pickle=False)
             if not isinstance(contents, np.ndarray):
                 with contents:
-                    contents = {
-                        name: contents[name]
-                        for name in contents
-                        if self.options.key in (None, name)
-                    } or dict.fromkeys(contents)
+                    names = [name for name in contents if self.options.key in (None, name)]
+                    contents = {name: contents[name] for name in names} or dict.fromkeys(contents)
         except (ValueError, EOFError, zipfile.BadZipFile) as error:
-            pickled = "pickle" in str(error) or "objects" in str(error)
-            cause = (
-                "it holds pickled objects, which are never loaded, or is not a NumPy file"
-                if pickled
-                else error
-            )
+            cause = str(error)
+            if "pickle" in cause or "objects" in cause:
+                cause = "it holds pickled objects, which are never loaded, or is not a NumPy file"
             raise ValueError(f"cannot read {self.path}: {cause}") from None
         return self._pick(contents)
 
@@ -58,14 +51,12 @@ class ArrayReader(Reader):
             return contents
         key = self.options.key if len(contents) != 1 or self.options.key else next(iter(contents))
         if key not in contents:
-            raise ValueError(
-                f"{self.path} holds the arrays {', '.join(map(str, contents))}; "
-                "choose one with --key"
-            )
+            names = ", ".join(map(str, contents))
+            raise ValueError(f"{self.path} holds the arrays {names}; choose one with --key")
         return contents[key]
 
     def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        others = sorted(set(range(self.width)) - set(features))
+        others = self.others(features)
         for start in range(0, len(self.array), self.chunk_rows):
             block = self.array[start : start + self.chunk_rows]
             flat = block.reshape(len(block), self.width)
@@ -108,13 +99,8 @@ class ArrayWriter(Writer):
         with tempfile.NamedTemporaryFile(dir=self.path.parent, suffix=".npy") as staged:
             write_npy(chunks, staged)
             if suffix == ".npz":
-                staged.seek(0)
-                name = f"{self.reader.options.key or 'arr_0'}.npy"
-                with (
-                    zipfile.ZipFile(self.path, "w") as archive,
-                    archive.open(name, "w", force_zip64=True) as entry,
-                ):
-                    shutil.copyfileobj(staged, entry)
+                with zipfile.ZipFile(self.path, "w") as archive:
+                    archive.write(staged.name, f"{self.reader.options.key or 'arr_0'}.npy")
             else:
                 with self.path.open("wb") as file:
                     torch.save(torch.from_numpy(np.load(staged.name, mmap_mode="c")), file)

@@ -13,7 +13,7 @@ import numpy as np
 
 notices = logging.getLogger("lot")
 
-CHUNK_NUMBERS = 1 << 19
+CHUNK_NUMBERS = 1 << 19  # A chunk of text cells then takes some tens of megabytes.
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,15 @@ class Reader(ABC):
     def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
         """The rows in order, with the `features` columns as finite numbers."""
 
+    def others(self, features: Sequence[int]) -> list[int]:
+        return sorted(set(range(self.width)) - set(features))
+
     def read(self, features: Sequence[int]) -> Rows:
         parts = list(self.chunks(features))
         if not parts:
             raise ValueError(f"{self.path} is empty: it has no rows of data")
-        others = {
-            position: np.concatenate([np.asarray(part.others[position]) for part in parts])
-            for position in parts[0].others
-        }
+        cells = {p: [np.asarray(part.others[p]) for part in parts] for p in parts[0].others}
+        others = {position: np.concatenate(column) for position, column in cells.items()}
         return Rows(np.concatenate([part.values for part in parts]), others)
 
     @property
@@ -107,12 +108,8 @@ class Writer(ABC):
         return [merged[position] for position in sorted(merged)]
 
     def warn_of_lost_columns(self) -> None:
-        others = sorted(set(range(self.reader.width)) - set(self.features))
-        lost = [self.reader.column_label(position) for position in others]
-        if lost:
-            notices.warning(
-                f"an array holds only the features, so it leaves out: {', '.join(lost)}"
-            )
+        if lost := ", ".join(map(self.reader.column_label, self.reader.others(self.features))):
+            notices.warning(f"an array holds only the features, so it leaves out: {lost}")
 
 
 def extra(module: str, name: str, path: Path) -> ModuleType:
@@ -120,7 +117,6 @@ def extra(module: str, name: str, path: Path) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ValueError(
-            f"{path.suffix} files need {module.split('.')[0]}: install lot's '{name}' extra, "
-            f"or run pip install {module.split('.')[0]}"
-        ) from None
+        library = module.split(".")[0]
+        remedy = f"install lot's '{name}' extra, or run pip install {library}"
+        raise ValueError(f"{path.suffix} files need {library}: {remedy}") from None

@@ -15,7 +15,8 @@ from typing import IO, Any
 from lot.io.formats.base import ReadOptions, notices
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-_SAMPLED_LINES = 1000
+_SAMPLED_LINES, _SAMPLED_CELLS = 1000, 30_000  # Enough to meet a table's odd cells, and quick.
+_FEWEST_LINES = 20  # Even a very wide table shows this many, to get past its titles.
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,7 +58,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
         return None
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
@@ -87,9 +88,8 @@ def open_lines(
         with _open(path, "rt", encoding=encoding, newline="") as file:
             yield rows(file)
     except UnicodeError as error:
-        raise ValueError(
-            f"{path} is not {encoding} text ({error}); name its code page with --encoding"
-        ) from None
+        remedy = "name its code page with --encoding"
+        raise ValueError(f"{path} is not {encoding} text ({error}); {remedy}") from None
     except (csv.Error, EOFError, gzip.BadGzipFile) as error:
         raise ValueError(f"cannot read {path} as a table: {error}") from None
 
@@ -109,9 +109,7 @@ def _find_encoding(path: Path) -> str:
                 block = file.read(1 << 20)
             decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        notices.warning(
-            f"{path} is not UTF-8, so it is read as Windows-1252; --encoding names another"
-        )
+        notices.warning(f"{path} is not UTF-8, so it is read as Windows-1252; see --encoding")
         return "cp1252"
     except (EOFError, gzip.BadGzipFile) as error:
         raise ValueError(f"cannot read {path} as a table: {error}") from None
@@ -124,14 +122,14 @@ def _sample(path: Path, encoding: str, delimiter: str) -> list[Line]:
         for line in itertools.islice(lines, _SAMPLED_LINES):
             sample.append(line)
             cells += len(line[1])
-            if cells > 30_000 and len(sample) > 20:
+            if cells > _SAMPLED_CELLS and len(sample) > _FEWEST_LINES:
                 break
     return sample
 
 
 def _body(sample: list[Line]) -> list[list[str]]:
     """The rows that have numbers, and the usual number of cells."""
-    rows = [cells for _, cells in sample if any(map(_is_number, cells))]
+    rows = [cells for _, cells in sample if any(map(is_number, cells))]
     widths = Counter(len(cells) for cells in reversed(rows)).most_common(1)
     return [cells for cells in rows if len(cells) == widths[0][0]]
 
@@ -165,10 +163,8 @@ def _find_decimal(path: Path, cells: list[str], delimiter: str) -> str:
     usual = "," if delimiter == ";" else "."
     for cell, dot, comma in readings:
         if dot is not None and comma is not None and abs(dot - comma) > 0 and usual not in cell:
-            raise ValueError(
-                f"{path}: {cell.strip()!r} could be {dot:g} or {comma:g}; "
-                "say which with --decimal . or --decimal ,"
-            )
+            doubt = f"{cell.strip()!r} could be {dot:g} or {comma:g}"
+            raise ValueError(f"{path}: {doubt}; say which with --decimal . or --decimal ,")
     return usual
 
 
@@ -186,15 +182,12 @@ def _numbers_are_names(
     rest = [cells[position].strip() for cells in later for position in numeric]
     fractional = sum(not _INTEGER.fullmatch(cell) for cell in rest) > 0.9 * len(rest)
     if fractional and counts_columns and len(values) > 1:
-        notices.warning(
-            f"{path}: its first row, 0, 1, ..., is read as a header; --header false makes it data"
-        )
+        remedy = "--header false makes it data"
+        notices.warning(f"{path}: its first row, 0, 1, ..., is read as a header; {remedy}")
         return True
     if fractional and len(values) > 2 and values == sorted(set(values)):
-        raise ValueError(
-            f"{path}: its first row, {', '.join(cells[:3])}, ..., could be column names or data; "
-            "say which with --header true or --header false"
-        )
+        doubt = f"its first row, {', '.join(cells[:3])}, ..., could be column names or data"
+        raise ValueError(f"{path}: {doubt}; say which with --header true or --header false")
     return False
 
 
@@ -217,20 +210,13 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
         raise ValueError(f"{path} is empty")
     width = len(body[0])
     full = [cells for _, cells in sample[1:] if len(cells) == width] or body
-    numeric = [
-        p for p in range(width) if _mostly_numbers([cells[p] for cells in full[-len(body) :]])
-    ]
-    decimal = options.decimal or _find_decimal(
-        path, [cells[p] for cells in body for p in numeric], delimiter
-    )
+    numeric = [p for p in range(width) if _mostly_numbers([row[p] for row in full[-len(body) :]])]
+    numbers = [cells[p] for cells in body for p in numeric]
+    decimal = options.decimal or _find_decimal(path, numbers, delimiter)
     names, first = _find_header(path, sample, width, numeric, options.header)
     if names and len(names) < width:
-        if (
-            width == 2
-            and delimiter == ","
-            and not options.delimiter
-            and all(map(_INTEGER.fullmatch, body[0]))
-        ):
+        guessed_comma = delimiter == "," and not options.delimiter
+        if width == 2 and guessed_comma and all(map(_INTEGER.fullmatch, body[0])):
             raise ValueError(
                 f"{path} has one name over lines such as {','.join(body[0])}, which could be one "
                 "number or two; say which with --delimiter ';' or --delimiter ,"
@@ -245,7 +231,7 @@ def _mostly_numbers(cells: list[str]) -> bool:
     if not filled:
         # A column of NaN must be reported, not passed over as text.
         return any(map(str.strip, cells))
-    return sum(map(_is_number, filled)) >= len(filled) / 2
+    return sum(map(is_number, filled)) >= len(filled) / 2
 
 
 def _find_header(
@@ -255,9 +241,8 @@ def _find_header(
 
     def is_data(cells: list[str]) -> bool:
         picked = [cells[p].strip() for p in numeric if p < len(cells)]
-        return any(map(_is_number, picked)) and all(
-            _is_number(cell) or cell.lower() in MISSING for cell in picked
-        )
+        filled = [cell for cell in picked if cell.lower() not in MISSING]
+        return any(map(is_number, picked)) and all(map(is_number, filled))
 
     def is_title(place: int) -> bool:
         cells = sample[place][1]
@@ -269,10 +254,8 @@ def _find_header(
         if not width - 1 <= len(cells) <= width:
             return True
         # A full row of names is the header even if the row under it is faulty.
-        sparse = filled <= max(1, len(numeric) // 2)
-        return (
-            sparse and bool(numeric) and (not is_data(following) or filled == 1 < len(numeric) - 1)
-        )
+        sparse = bool(numeric) and filled <= max(1, len(numeric) // 2)
+        return sparse and (not is_data(following) or filled == 1 < len(numeric) - 1)
 
     place = next(place for place in range(len(sample)) if not is_title(place))
     if place:

@@ -30,20 +30,14 @@ class AnnDataReader(Reader):
 
     def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
         if outside := sorted(set(features) - set(self.numeric)):
-            raise ValueError(
-                f"{self.path}: {self.column_label(outside[0])} is a column of obs, "
-                "and only the columns of X can be features"
-            )
-        others = sorted(set(range(self.width)) - set(features))
+            found = f"{self.column_label(outside[0])} is a column of obs"
+            raise ValueError(f"{self.path}: {found}, and only the columns of X can be features")
+        others = self.others(features)
         for start in range(0, self.data.n_obs, self.chunk_rows):
             block = self.matrix[start : start + self.chunk_rows]
             block = block.toarray() if hasattr(block, "toarray") else np.asarray(block)
             obs = self.data.obs.iloc[start : start + self.chunk_rows]
-            columns = [
-                obs.index.to_numpy(object),
-                *block.T,
-                *(obs[name].to_numpy() for name in obs),
-            ]
+            columns = [obs.index.to_numpy(object), *block.T, *(obs[key].to_numpy() for key in obs)]
             values = block[:, [position - 1 for position in features]]
             self.require_finite(values, features, start)
             yield Rows(values, {position: columns[position] for position in others})

@@ -11,43 +11,37 @@ from PIL import Image, ImageOps
 from lot.io.formats.base import Reader, ReadOptions, Rows, Writer, notices
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp")
-MAX_IMAGE_PIXELS = 64_000_000
-MAX_SAMPLE_NUMBERS = 65_536
+MAX_IMAGE_PIXELS = 64_000_000  # An image is held whole, and this many pixels take gigabytes.
+MAX_SAMPLE_NUMBERS = 65_536  # The largest dimension that a problem may have.
 
 
 def read_image(path: Path) -> tuple[np.ndarray, np.ndarray | None, int]:
     """Colours (height, width, 1 or 3) in [0, 1], the alpha channel if any, and the bit depth."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning):
             opened = Image.open(path)
         with opened:
             if opened.width * opened.height > MAX_IMAGE_PIXELS:
                 raise Image.DecompressionBombError
             image = ImageOps.exif_transpose(opened)
     except Image.DecompressionBombError:
-        raise ValueError(
-            f"{path} is over the limit of {MAX_IMAGE_PIXELS:,} pixels; shrink it"
-        ) from None
+        limit = f"{MAX_IMAGE_PIXELS:,} pixels"
+        raise ValueError(f"{path} is over the limit of {limit}; shrink it") from None
     except (OSError, SyntaxError) as error:
         raise ValueError(f"cannot read {path} as an image: {error}") from None
     if image.mode.startswith(("I", "F")):
         white = 1 if image.mode == "F" else 65535
         return np.asarray(image, np.float32)[..., None] / white, None, 16
     alpha = np.asarray(image.convert("RGBA"))[..., 3] if image.has_transparency_data else None
-    colours = np.asarray(
-        image.convert("L" if image.mode in ("1", "L", "LA") else "RGB"), np.float32
-    )
-    return np.atleast_3d(colours) / 255, alpha, 8
+    colours = image.convert("L" if image.mode in ("1", "L", "LA") else "RGB")
+    return np.atleast_3d(np.asarray(colours, np.float32)) / 255, alpha, 8
 
 
 def write_image(
     path: Path, colours: np.ndarray, depth: int, alpha: np.ndarray | None = None
 ) -> None:
-    if colours.shape[2] not in (1, 3):
-        raise ValueError(
-            f"an image cannot hold {colours.shape[2]} bands; write a folder or a .npy file"
-        )
+    if (bands := colours.shape[2]) not in (1, 3):
+        raise ValueError(f"an image cannot hold {bands} bands; write a folder or a .npy file")
     lossless = path.suffix.lower() in (".png", ".tif", ".tiff")
     kind = np.uint16 if depth == 16 and lossless and colours.shape[2] == 1 else np.uint8
     pixels = (colours.clip(0, 1) * np.iinfo(kind).max).round().astype(kind)
@@ -63,19 +57,15 @@ def image_files(folder: Path) -> list[Path]:
     files = [file for file in visible if file.suffix.lower() in IMAGE_SUFFIXES]
     if not files:
         raise ValueError(f"the folder {folder} has no images ({', '.join(IMAGE_SUFFIXES)})")
-    if len(files) < len(visible):
-        notices.warning(
-            f"{folder}: {len(visible) - len(files)} entries are not images and are skipped"
-        )
+    if skipped := len(visible) - len(files):
+        notices.warning(f"{folder}: {skipped} entries are not images and are skipped")
     return sorted(files, key=lambda file: re.sub(r"\d+", lambda run: run[0].zfill(20), file.name))
 
 
 def _require_same_size(file: Path, image: np.ndarray, first: Path, shape: tuple[int, ...]) -> None:
     if image.shape != shape:
-        raise ValueError(
-            f"{file} has the shape {image.shape}, but {first.name} has {shape}; "
-            "the images of a folder must agree in size and colour"
-        )
+        found = f"{file} has the shape {image.shape}, but {first.name} has {shape}"
+        raise ValueError(f"{found}; the images of a folder must agree in size and colour")
 
 
 class PixelReader(Reader):
@@ -153,9 +143,7 @@ class FolderWriter(Writer):
     def write(self, chunks: Iterator[Rows]) -> None:
         reader = self.reader
         if not isinstance(reader, PixelReader | ImageFolderReader):
-            raise ValueError(
-                "the output needs a suffix, such as .csv or .npy, that names its format"
-            )
+            raise ValueError("the output needs a suffix that names its format, such as .csv")
         if isinstance(reader, PixelReader):
             images = iter(np.split(_scene(reader, chunks), len(reader.files), 2))
         else:

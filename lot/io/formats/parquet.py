@@ -25,14 +25,11 @@ class ParquetReader(Reader):
         index = [position for position, name in enumerate(self.names) if name in index]
         self.row_names = index[0] if index else None
         kinds = (arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal)
-        self.numeric = [
-            position
-            for position, column in enumerate(self.schema)
-            if position not in index and any(kind(column.type) for kind in kinds)
-        ]
+        numbers = (any(kind(column.type) for kind in kinds) for column in self.schema)
+        self.numeric = [place for place, yes in enumerate(numbers) if yes and place not in index]
 
     def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        others, first_row = sorted(set(range(self.width)) - set(features)), 0
+        others, first_row = self.others(features), 0
         for batch in self.file.iter_batches(self.chunk_rows):
             values = np.empty((len(batch), len(features)))
             for place, position in enumerate(features):
@@ -44,15 +41,12 @@ class ParquetReader(Reader):
 
 class ParquetWriter(Writer):
     def write(self, chunks: Iterator[Rows]) -> None:
-        arrow, parquet = (
-            extra(name, "parquet", self.path) for name in ("pyarrow", "pyarrow.parquet")
-        )
+        arrow = extra("pyarrow", "parquet", self.path)
+        parquet = extra("pyarrow.parquet", "parquet", self.path)
         names = self.reader.names or [str(position) for position in range(self.reader.width)]
 
         def table(rows: Rows) -> Any:
-            return arrow.Table.from_arrays(
-                [arrow.array(column) for column in self.columns(rows)], names
-            )
+            return arrow.Table.from_arrays([*map(arrow.array, self.columns(rows))], names)
 
         first = table(next(chunks))
         schema = first.schema

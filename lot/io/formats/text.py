@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from lot.io.formats.base import Reader, ReadOptions, Rows, Writer, notices
-from lot.io.formats.dialect import MISSING, Line, open_lines, parse_number, sniff
+from lot.io.formats.dialect import MISSING, Line, is_number, open_lines, parse_number, sniff
 
 _ROW_NAME_HEADERS = ("", "unnamed: 0", "unnamed: 0.1")
 _SUMMARY_WORDS = ("total", "totals", "sum", "mean", "average")
+_ROUNDING = 0.01  # A spreadsheet saves the rounded numbers that it shows.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -28,21 +29,16 @@ class TextReader(Reader):
         unnamed = [place for place, name in enumerate(names) if name.lower() in _ROW_NAME_HEADERS]
         self.row_names = 0 if 0 in unnamed else None
         # A delimiter at the end of every line makes no column.
-        while (
-            self.names
-            and self.width - 1 not in dialect.numeric
-            and self.names[-1] == ""
-            and self.width > 1
-        ):
+        while self.names and self.width > 1 and not self.names[-1]:
+            if self.width - 1 in dialect.numeric:
+                break
             self.names, self.width = self.names[:-1], self.width - 1
         self.numeric = [position for position in dialect.numeric if position not in unnamed]
 
     def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
         dialect, first_row, sums = self.dialect, 0, np.zeros(len(features))
-        others = sorted(set(range(self.width)) - set(features))
-        with open_lines(
-            self.path, dialect.encoding, dialect.delimiter, dialect.first_line - 1
-        ) as lines:
+        others, skipped = self.others(features), dialect.first_line - 1
+        with open_lines(self.path, dialect.encoding, dialect.delimiter, skipped) as lines:
             # One line is read ahead, to know the last.
             ahead = list(itertools.islice(lines, 1))
             while chunk := ahead + list(itertools.islice(lines, self.chunk_rows - len(ahead))):
@@ -60,19 +56,13 @@ class TextReader(Reader):
         if rows < 3 or not any(cell.strip().lower() in _SUMMARY_WORDS for cell in line[1]):
             return False
         totals = sums - last
-        # A spreadsheet saves the rounded numbers that it shows.
         true = len(last) > 0 and any(
-            np.linalg.norm(last - summary) <= 0.01 * np.linalg.norm(summary)
+            np.linalg.norm(last - summary) <= _ROUNDING * np.linalg.norm(summary)
             for summary in (totals, totals / (rows - 1))
         )
-        notices.warning(
-            f"{self.path}, line {line[0]} "
-            + (
-                "sums up the others, and is left out"
-                if true
-                else "looks like a summary, but does not add up, so it is read as a sample"
-            )
-        )
+        kept = "looks like a summary, but does not add up, so it is read as a sample"
+        verdict = "sums up the others, and is left out" if true else kept
+        notices.warning(f"{self.path}, line {line[0]} {verdict}")
         return true
 
     def _sized(self, line: Line) -> list[str]:
@@ -101,15 +91,11 @@ class TextReader(Reader):
             number = parse_number(cell, self.dialect.decimal)
             if number is None or not math.isfinite(number):
                 missing = cell.strip().lower() in MISSING or number is not None
+                fix = "remove or fill it" if missing else "mend it, or give --columns or --decimal"
                 raise ValueError(
                     f"{self.path}, row {first_row + row + 1} (line {lines[row][0]}), column "
                     f"{self.column_label(features[column])} holds {cell!r}, "
-                    "which is not a finite number; "
-                    + (
-                        "remove or fill it"
-                        if missing
-                        else "mend it, or give --columns or --decimal"
-                    )
+                    f"which is not a finite number; {fix}"
                 )
             values[row, column] = number
         return values
@@ -125,9 +111,7 @@ class TextWriter(Writer):
         # Spreadsheets need the mark to read UTF-8; an input that had one came from a spreadsheet.
         marked = isinstance(self.reader, TextReader) and self.reader.dialect.encoding == "utf-8-sig"
         opener: Any = gzip.open if zipped else open
-        with opener(
-            self.path, "wt", encoding="utf-8-sig" if marked else "utf-8", newline=""
-        ) as file:
+        with opener(self.path, "wt", encoding="utf-8" + "-sig" * marked, newline="") as file:
             writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
             if self.reader.names:
                 writer.writerow([self._as_text(name) for name in self.reader.names])
@@ -149,11 +133,7 @@ class TextWriter(Writer):
 
     def _as_text(self, cell: str) -> str:
         risky = cell.startswith(_FORMULA_STARTS) or cell.lstrip().startswith("=")
-        if (
-            not risky
-            or len(cell) == 1
-            or any(parse_number(cell, mark) is not None for mark in ".,")
-        ):
+        if not risky or len(cell) == 1 or is_number(cell):
             return cell
         self._guarded += 1
         return f"'{cell}"
