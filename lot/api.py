@@ -19,8 +19,7 @@ from lot.networks.architectures import Architecture
 from lot.results.layout import match_frames
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.solvers.budget import Progress
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline, Progress
 from lot.solvers.dual import DualSolver
 from lot.solvers.options import Options, pose
 

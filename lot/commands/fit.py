@@ -25,7 +25,7 @@ from lot.geometry.problem import require_positive
 from lot.io.archive import load
 from lot.io.atomic import write_text
 from lot.reductions.workers import sharing_work
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline
 from lot.training.pipeline import Pipeline
 from lot.training.quiet import quiet_lightning
 from lot.training.stage import Stage, require_safe_precision

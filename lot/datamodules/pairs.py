@@ -43,8 +43,7 @@ class PairDataModule(LightningDataModule):
         if batch_size < 1:
             raise ValueError(f"batch_size must be positive, not {batch_size}")
         self._given, self.batch_size = (source, target), batch_size
-        #: Seeds the batches, and through the stages everything else that is random.
-        self.seed = 0
+        self.seed = 0  #: Seeds the batches, and through the stages everything else that is random.
         self.layouts = (Layout(), Layout())
 
     def load(self) -> tuple[Any, Any]:

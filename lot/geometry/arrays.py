@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Anything that numpy or torch can read as an array of real numbers.
-ArrayLike = Any
+ArrayLike = Any  # Anything that numpy or torch can read as an array of real numbers.
 
 
 def as_tensor(values: ArrayLike, name: str) -> Tensor:

@@ -23,8 +23,7 @@ class Cost(ABC):
         tensor([[4.]])
     """
 
-    #: Whether Gaussians have their closed-form solution under this cost.
-    quadratic = False
+    quadratic = False  #: Whether Gaussians have their closed-form solution under this cost.
 
     @abstractmethod
     def paired(self, x: Tensor, y: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""How much of its steps and seconds a run has used, and when it is checked and ended."""
+"""A run's budget. A time limit may end a piece of work; counts decide everything else."""
 
 import math
 import time
@@ -9,13 +9,30 @@ from dataclasses import dataclass
 import torch
 
 from lot.reductions.precision import full_precision
+from lot.reductions.tiles import abandoned_at
 from lot.reductions.workers import agreed, sharing_work
-from lot.solvers.clock import Deadline
 
 STEPS_PER_CLOCK_CHECK = 16  # Ranks compare clocks rarely, as the host then waits for the device.
 _CHECK_RESERVE = 1.2  # Time is kept for the last check, which may run a little longer than others.
 _WIND_DOWN = 0.5  # Only this last share of a time limit can hurry a run that has a step budget.
 _LONGEST_GAP, _GAP_SHARE = 500, 0.05  # A timed run may end at any step, so it is checked often.
+
+
+class Deadline:
+    """A moment `seconds` from now; with None it never comes."""
+
+    def __init__(self, seconds: float | None = None) -> None:
+        self._end = math.inf if seconds is None else time.monotonic() + seconds
+
+    def remaining(self) -> float:
+        return math.inf if self._end == math.inf else -agreed(time.monotonic() - self._end)
+
+    def passed(self) -> bool:
+        return self.remaining() <= 0
+
+    def cutting_passes(self) -> AbstractContextManager[None]:
+        """Inside, passes over pairs break off at the deadline: discard their results if it came."""
+        return abandoned_at(self._end)
 
 
 @dataclass

@@ -16,7 +16,7 @@ from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy
 from lot.reductions.kernel import Kernel, Side
 from lot.reductions.tiles import nearest_neighbours
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline
 from lot.solvers.sweeps import anneal, unpriced
 
 _NEIGHBOURS = 10  # Enough to connect a class, and few enough to stay inside it.
@@ -103,8 +103,7 @@ def infer_scores(problem: Problem, seed: int, deadline: Deadline) -> Tensor:
     sides = (unpriced(x, a), unpriced(y, b))
     scores, carried = classes.new_zeros(2, len(nodes), classes.shape[1])
     for round_ in range(_ROUNDS):
-        # The labels' say grows as they settle.
-        settled = round_ / (_ROUNDS - 1)
+        settled = round_ / (_ROUNDS - 1)  # The labels' say grows as they settle.
         length, shares = (settled * _LABEL_COST / 2) ** 0.5, b @ scores[: len(y)].double()
         masses = rebalanced(a, classes, shares, _TRUST_IN_SHARES) if round_ else a
         left = Side(widened(x @ rotation, classes, length), masses, sides[0].potential)

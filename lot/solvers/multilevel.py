@@ -14,7 +14,7 @@ from lot.geometry.measures import PointCloud, block_rows
 from lot.geometry.problem import Problem
 from lot.networks.potentials import AnchoredPotential, Potential, VectorPotential
 from lot.reductions.kernel import Kernel, Side
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline
 from lot.solvers.convergence import Diagnostics, Totals, survey
 from lot.solvers.quantize import Cells, Quantizer
 from lot.solvers.sweeps import anneal, unpriced

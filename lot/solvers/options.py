@@ -16,7 +16,7 @@ from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy, Regularizer, as_regularizer
 from lot.networks.architectures import Architecture
 from lot.reductions.kernel import Kernel, Marginal
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline
 from lot.solvers.convergence import Diagnostics, survey
 from lot.solvers.sweeps import anneal, unpriced
 

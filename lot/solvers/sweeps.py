@@ -9,7 +9,7 @@ from torch import Tensor
 from lot.reductions.kernel import Kernel, Side
 from lot.reductions.precision import full_precision
 from lot.reductions.workers import summed
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline
 
 _MOST_CACHED_PAIRS = 1 << 25  # H is kept between sweeps up to 128 MB, and computed afresh beyond.
 _MOST_DRIFT = 18.0  # In epsilons: a kept H can be rescaled this far and keep float32's digits.

@@ -25,6 +25,7 @@ from lot.solvers.convergence import Totals
 from lot.solvers.dual import DualSolver
 from lot.solvers.learners import Learner
 from lot.solvers.options import Options, pose
+from lot.solvers.solution import Solution
 from lot.training.stage import OptimizerName, Stage
 
 
@@ -153,14 +154,13 @@ class DualOTModule(Stage):
         if agreed(spread := self.problem.spread) + agreed(-spread) > 1e-4 * spread:
             raise ValueError("the ranks hold different data; each must load the same measures")
         self.solver.start()
+        self.figures = _figures(self.solver.latest)
         if self.problem.label_columns:
             self.get_buffer("target_scores").copy_(self.solver.scores)
 
     def check(self) -> None:
         self.solver.check()
-
-    def checked_figures(self) -> dict[str, float]:
-        return _figures(self.solver.latest.totals) if self.solver.latest else {}
+        self.figures = _figures(self.solver.latest)
 
     def finish(self) -> None:
         if not self.progress.stop_reason:
@@ -174,7 +174,7 @@ class DualOTModule(Stage):
         plan, (x, y) = plan.to(self.device), batch
         assert y is not None
         objective, *_ = plan.problem.kernel.dual(plan.priced(x), plan.reversed().priced(y))
-        return {f"{split}_objective": float(objective), **_figures(plan.totals)}
+        return {f"{split}_objective": float(objective), **_figures(plan)}
 
     def sampled_measures(self) -> tuple[Measure, Measure]:
         return self.problem.measures
@@ -211,9 +211,11 @@ class DualOTModule(Stage):
             self.solver.best = self.solver.solution(u, v, Totals(**saved["best_totals"]))
 
 
-def _figures(totals: Totals) -> dict[str, float]:
+def _figures(solution: Solution | None) -> dict[str, float]:
+    if solution is None:
+        return {}
     quality = PlanQuality(sync_on_compute=False)  # A survey is already the sum over all ranks.
-    quality.update(totals)
+    quality.update(solution.totals)
     return {name: float(value) for name, value in quality.compute().items()}
 
 

@@ -22,7 +22,7 @@ class RateSchedule(Callback):
         warm_up = min(_WARM_UP_STEPS, 1 + progress.step_limit / _WARM_UP_SHARE)
         factor = min(1, (progress.steps + 1) / warm_up, (1 - progress.fraction_done) / _DECAY_SHARE)
         for group in optimizer.param_groups:
-            group["lr"] = group["peak_lr"] * factor * stage.rate_factor()
+            group["lr"] = group["peak_lr"] * factor * stage.rate_factor
 
 
 class Averaging(Callback):
@@ -52,7 +52,7 @@ class Stopping(Callback):
                 progress.allow(progress.seconds + left)
         stage.begin()
         if not resumed:
-            log_figures(stage, stage.checked_figures())
+            log_figures(stage, stage.figures)
         limits = [(stage.loaded_steps or 0) + limit for limit in step_limits(trainer)]
         progress.limit_steps([stage.max_steps, *limits], stage.default_steps, stage.enough_steps())
         self._ended = False
@@ -64,14 +64,14 @@ class Stopping(Callback):
         if not self._ended:
             stage.progress.steps += 1
             if stage.progress.review(stage.check):
-                log_figures(stage, stage.checked_figures())
+                log_figures(stage, stage.figures)
         self._end_if_over(trainer, stage)
 
     def on_train_end(self, trainer: Trainer, stage: Any) -> None:
         if stage.progress.stop_reason is None:
             stage.progress.stop_reason = "stopped"
             stage.progress.review(stage.check)
-            log_figures(stage, stage.checked_figures())
+            log_figures(stage, stage.figures)
             self._end_if_over(trainer, stage)
 
     def _end_if_over(self, trainer: Trainer, stage: Any) -> None:

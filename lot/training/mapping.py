@@ -27,7 +27,6 @@ class MapStage(Stage):
         if direction not in ("forward", "inverse"):
             raise ValueError(f"direction must be forward or inverse, not {direction!r}")
         self.direction = self.hparams["direction"] = direction
-        self.figures: dict[str, float] = {}
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -96,9 +95,6 @@ class MapStage(Stage):
         self.best.load_state_dict(self.average.state_dict())
         self.best_score.clamp_(max=score)
         return True
-
-    def checked_figures(self) -> dict[str, float]:
-        return self.figures
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """The sliced distance from the mapped batch, which may be of new points, to its target."""

@@ -8,7 +8,7 @@ from lot.datamodules.pairs import PairDataModule
 from lot.geometry.measures import PointCloud
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.solvers.clock import Deadline
+from lot.solvers.budget import Deadline
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.dual import DualOTModule
 from lot.training.mapping import MapStage

@@ -39,8 +39,7 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
         stage.to(device).begin()
         stage.progress.limit_steps([stage.max_steps], stage.default_steps, stage.enough_steps())
         if stage.progress.stop_reason:
-            # The warm start was enough, and a Trainer would cost more than it did.
-            stage.finish()
+            stage.finish()  # The warm start was enough, and a Trainer would cost more than it did.
             return
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:

@@ -147,7 +147,8 @@ class RefinementModule(MapStage):
         for network in self._resting:
             network.zero_grad()
 
-    def rate_factor(self) -> float:
+    @property
+    def rate_factor(self) -> float:  # type: ignore[override]
         """Warms up again whenever the game starts, as a first full step would wreck the map."""
         played = self.progress.steps - max(self._matching_steps, self._restarted_at)
         warmth = min(1, (played + 1) / max(1, self._matching_steps)) if played >= 0 else 1

@@ -34,10 +34,9 @@ _MOST_STORED_NUMBERS = 1 << 26  # More data than this would make every checkpoin
 class Stage(LightningModule):
     """A subclass writes the methods up to `recall`, and `training_step`."""
 
-    #: Prefixes the stage's curves and names its checkpoint.
-    name: str
-    #: The step budget when neither the stage nor its Trainer sets any.
-    default_steps: int
+    name: str  #: Prefixes the stage's curves and names its checkpoint.
+    default_steps: int  #: The step budget when neither the stage nor its Trainer sets any.
+    rate_factor = 1.0  #: Multiplies the scheduled learning rate.
 
     def __init__(
         self,
@@ -62,6 +61,7 @@ class Stage(LightningModule):
         self.data: PairDataModule = None  # type: ignore[assignment]
         #: The steps of a checkpoint that made this module, which a new Trainer does not count.
         self.loaded_steps: int | None = None
+        self.figures: dict[str, float] = {}
         self._placed_on: torch.device | None = None
 
     def build(self) -> None:
@@ -72,14 +72,10 @@ class Stage(LightningModule):
         """Bring what the stage holds outside its parameters to `self.device`."""
 
     def start(self) -> None:
-        """Warm-start the parameters, and set `progress.next_check`. A resumed stage skips this."""
+        """Warm-start the parameters, and report as `check` does. A resumed stage skips this."""
 
     def check(self) -> None:
-        """Evaluate, set `progress.next_check`, and perhaps set `progress.stop_reason`."""
-
-    def checked_figures(self) -> dict[str, float]:
-        """What the start or the latest check found."""
-        raise NotImplementedError
+        """Set `figures` and `progress.next_check`, and perhaps `progress.stop_reason`."""
 
     def finish(self) -> None:
         """Settle on the stage's result."""
@@ -106,9 +102,6 @@ class Stage(LightningModule):
     def enough_steps(self) -> float:
         """The most steps worth taking however much time there is."""
         return math.inf
-
-    def rate_factor(self) -> float:
-        return 1.0
 
     def attach(self, data: PairDataModule) -> None:
         """Build the stage for `data`, once."""
@@ -187,6 +180,9 @@ class Stage(LightningModule):
         self.log_dict(named, batch_size=1, sync_dist=True)
 
     test_step = validation_step
+
+    def on_validation_model_zero_grad(self) -> None:
+        """The last step's gradients stay for callbacks and users to read."""
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self(batch if isinstance(batch, Tensor) else batch[0])

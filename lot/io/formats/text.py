@@ -39,8 +39,7 @@ class TextReader(Reader):
         dialect, first_row, sums = self.dialect, 0, np.zeros(len(features))
         others, skipped = self.others(features), dialect.first_line - 1
         with open_lines(self.path, dialect.encoding, dialect.delimiter, skipped) as lines:
-            # One line is read ahead, to know the last.
-            ahead = list(itertools.islice(lines, 1))
+            ahead = list(itertools.islice(lines, 1))  # One line is read ahead, to know the last.
             while chunk := ahead + list(itertools.islice(lines, self.chunk_rows - len(ahead))):
                 ahead = list(itertools.islice(lines, 1))
                 cells = np.array([self._sized(line) for line in chunk], dtype=object)
