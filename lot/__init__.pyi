@@ -1,8 +1,10 @@
 from .api import ConvergenceWarning as ConvergenceWarning, fit as fit, solve as solve
-from .callbacks.accuracy import KNNAccuracy as KNNAccuracy
-from .callbacks.dual_objective import DualObjective as DualObjective
-from .callbacks.map_error import MapError as MapError
 from .callbacks.samples import GeneratedSamples as GeneratedSamples
+from .callbacks.scores import (
+    DualObjective as DualObjective,
+    KNNAccuracy as KNNAccuracy,
+    MapError as MapError,
+)
 from .datamodules.digits import (
     DigitFeaturesDataModule as DigitFeaturesDataModule,
     DigitsDataModule as DigitsDataModule,

@@ -128,7 +128,8 @@ def fit(
         >>> fit([[0.0], [1.0]], [[2.0], [4.0]], max_steps=20)([[0.0], [1.0]]).round().tolist()
         [[2.0], [4.0]]
     """
-    from lot import BarycentricMapModule, RefinementModule
+    from lot.training.barycentric import BarycentricMapModule
+    from lot.training.refinement import RefinementModule
 
     asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
     options = Options(*asked, source_labels is not None, tol, max_steps, warm_start)
@@ -168,7 +169,8 @@ class _Job:
 
     def train(self, **stages: Any) -> Transport:
         seconds = self.seconds_left()
-        from lot import DualOTModule, PairDataModule
+        from lot.datamodules.pairs import PairDataModule
+        from lot.training.dual import DualOTModule
         from lot.training.pipeline import Pipeline
         from lot.training.quiet import train_quietly
 

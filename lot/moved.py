@@ -6,8 +6,7 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# The old folder, the new one, and the modules that went there; old>new if one was renamed.
-# A module that was split has several entries.
+# The old folder, the new one, and each module that went there, wholly or in part, as old[>new].
 _MOVES = (
     ("core", "geometry", "arrays components costs distributions gaussian labels measures problem"),
     ("core", "geometry", "randomness regularizers hardware>regularizers"),
@@ -21,6 +20,7 @@ _MOVES = (
     ("data", "io", "archive atomic columns convert export formats transport>archive"),
     ("data.formats", "io.formats", "arrays base dialect h5ad images parquet text"),
     ("data", "datamodules", "digits files known_map pairs toy"),
+    ("callbacks", "callbacks", "accuracy>scores dual_objective>scores map_error>scores"),
     ("training", "networks", "lenet"),
     ("training", "solvers", "budget learners"),
     ("training", "training", "budget>loop"),

@@ -13,10 +13,9 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lot.callbacks import checkpoints
-from lot.callbacks.accuracy import KNNAccuracy
-from lot.callbacks.map_error import MapError
 from lot.callbacks.progress import StageProgressBar
 from lot.callbacks.samples import GeneratedSamples
+from lot.callbacks.scores import KNNAccuracy, MapError
 from lot.commands import folder as run_folder
 from lot.commands.config import FitCLI, split_flags
 from lot.commands.report import score, write_results
@@ -86,7 +85,7 @@ class _Fit:
         self.callbacks: list[Callback] = [*missing, *given]
         self.loggers = _as_list(self.trainer_options.pop("logger", None))
 
-    def _trainer(self, *callbacks: Callback) -> Trainer:
+    def _new_trainer(self, *callbacks: Callback) -> Trainer:
         options: dict[str, Any] = {"limit_val_batches": 0, **self.trainer_options}
         options["enable_autolog_hparams"] = False  # The config has them all.
         if options.get("accelerator") == "auto":
@@ -101,7 +100,7 @@ class _Fit:
 
     def launch(self) -> None:
         """Find every fault that can be found, then start the other processes."""
-        trainer = self._trainer()
+        trainer = self._new_trainer()
         require_safe_precision(trainer)
         if not self.resumed and trainer.global_rank == 0:
             run_folder.require_unused(self.options.out)
@@ -162,7 +161,7 @@ class _Fit:
         else:
             self.folder_logger.follow(stage, int(progress["steps"]))
             saver = checkpoints.StageCheckpoint(path, self.options.checkpoint_seconds)
-            trainer = self._trainer(saver)
+            trainer = self._new_trainer(saver)
             if stage.name == "dual" and trainer.progress_bar_callback and not checkpoint:
                 rank_zero_only(print)("dual: warm start", file=sys.stderr)
             trainer.fit(stage, datamodule=self.options.data, ckpt_path=path if checkpoint else None)

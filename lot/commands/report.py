@@ -36,18 +36,15 @@ def write_results(
 ) -> None:
     """The summary goes last: a folder that has one is finished."""
     transport.save(folder / TRANSPORT_FILE)
-    figures = {}
     if transport.forward_map is not None:
-        figures["before_after"] = before_after_figure(transport)
+        log_picture(loggers, "before_after", before_after_figure(transport))
         if isinstance(data, FileDataModule) and transport.layouts[0].pixels:
-            figures["recoloured"] = recoloured_figure(*_recolour(folder, transport, data))
-    for key, figure in figures.items():
-        log_picture(loggers, key, figure)
+            scenes = _recolour(folder, transport, data)
+            log_picture(loggers, "recoloured", recoloured_figure(*scenes))
     summary = {**summarize(transport), **scores}
     tracker.record(summary, folder / TRANSPORT_FILE)
     write_text(as_json(summary) + "\n", folder / SUMMARY_FILE)
-    print(describe(summary))
-    print(f"Run folder: {folder}")
+    print(describe(summary), f"Run folder: {folder}", sep="\n")
 
 
 def _recolour(folder: Path, transport: Transport, data: FileDataModule) -> list[Any]:

@@ -3,12 +3,12 @@
 import os
 import secrets
 import threading
-import urllib.error
-import urllib.request
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+import requests
 import wandb
 from pytorch_lightning.loggers import WandbLogger
 
@@ -42,14 +42,9 @@ def _answers(url: str) -> bool:
     answered = threading.Event()
 
     def probe() -> None:
-        try:
-            request = urllib.request.Request(url, method="HEAD")
-            urllib.request.urlopen(request, timeout=_PROBE_SECONDS).close()
-        except urllib.error.HTTPError:
-            pass
-        except OSError:
-            return
-        answered.set()
+        with suppress(OSError):
+            requests.head(url, timeout=_PROBE_SECONDS)
+            answered.set()
 
     thread = threading.Thread(target=probe, daemon=True)
     thread.start()

@@ -6,8 +6,7 @@ from pathlib import Path
 import yaml
 
 import lot
-from lot.callbacks.accuracy import KNNAccuracy
-from lot.callbacks.map_error import MapError
+from lot.callbacks.scores import KNNAccuracy, MapError
 from lot.commands.folder import CONFIG_FILE, as_json
 from lot.commands.report import score
 from lot.datamodules.pairs import PairDataModule

@@ -96,23 +96,18 @@ class FileDataModule(PairDataModule):
             features.append(found or matching.default_features(readers[side], reserved))
         if not self.target_columns:
             features[1] = matching.aligned(readers[0], features[0], readers[1], features[1])
-        sides = map(self._side, readers, features, labels, weights, self.label_files)
+        sides = map(self._side, (0, 1), readers, features, labels, weights)
         measures, self.layouts = zip(*sides, strict=True)
         return measures
 
     def _side(
-        self,
-        reader: Reader,
-        features: list[int],
-        label: int | None,
-        weight: int | None,
-        label_file: str | None,
+        self, side: int, reader: Reader, features: list[int], label: int | None, weight: int | None
     ) -> tuple[Measure, Layout]:
         if {label, weight} & set(features):
             raise ValueError("a label or weight column cannot be a feature too")
         rows = reader.read(features)
         labels = None if label is None else _classes(rows.others[label])
-        if label_file:
+        if label_file := self.label_files[side]:
             labels = self._label_file(expand(label_file), reader, rows)
         weights = None if weight is None else _weights(reader, rows, weight)
         cloud = read_measure(rows.values, str(reader.path), weights, labels)

@@ -74,10 +74,8 @@ class PairDataModule(LightningDataModule):
         pairs = zip(state_dict["fingerprints"], self.fingerprints, strict=True)
         for side, (then, now) in zip(("source", "target"), pairs, strict=True):
             if then != now:
-                raise ValueError(
-                    f"the {side} data have changed since the checkpoint ({then} then, {now} now); "
-                    "put them back, or start a new run"
-                )
+                found = f"the {side} data have changed since the checkpoint, from {then} to {now}"
+                raise ValueError(f"{found}; put them back, or start a new run")
 
     def train_dataloader(self) -> Epoch:
         stage = self.trainer.lightning_module if self.trainer else None
@@ -99,7 +97,7 @@ class PairDataModule(LightningDataModule):
         """The source's points in order, or the target's for an inverse map."""
         stage = self.trainer and self.trainer.lightning_module
         cloud = self.measures[getattr(stage, "direction", None) == "inverse"].reference
-        return DataLoader(cloud.points.reshape(-1, *cloud.shape), self.batch_size)  # type: ignore[arg-type]
+        return DataLoader(cloud.points.view(-1, *cloud.shape), batch_size=self.batch_size)  # type: ignore[arg-type]
 
     def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
         if isinstance(batch, PairBatch) and batch.source.points.device == device:

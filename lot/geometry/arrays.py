@@ -51,10 +51,9 @@ def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
         bad = ~torch.isfinite(values[start : start + (1 << 16)])
         if bad.any():
             row, column = bad.nonzero()[0].tolist()
-            raise ValueError(
-                f"{name} holds {values[start + row, column].item()} at row "
-                f"{first_row + start + row}, column {column} (counted from 0); remove or fill it"
-            )
+            where = f"row {first_row + start + row}, column {column} (counted from 0)"
+            found = values[start + row, column].item()
+            raise ValueError(f"{name} holds {found} at {where}; remove or fill it")
 
 
 def checksum(values: np.ndarray, start: int = 0) -> int:

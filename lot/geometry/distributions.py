@@ -133,17 +133,13 @@ class Recorded(Measure):
         return self._sample.to(self.device) if count is None else super().cloud(*keys, count=count)
 
 
-def as_measure(
-    data: Any, name: str, weights: ArrayLike = None, labels: ArrayLike = None
-) -> Measure:
+def as_measure(data: Any, name: str, weights: Any = None, labels: Any = None) -> Measure:
     """Read a measure, a torch distribution, a sampling function or an array as a measure."""
     if not (isinstance(data, Measure | torch.distributions.Distribution) or callable(data)):
         return PointCloud(data, weights, labels, name=name)
     if weights is not None or labels is not None:
-        raise ValueError(
-            f"weights and labels go with an array, but {name} is a {type(data).__name__}; "
-            "give them to lot.PointCloud instead"
-        )
+        found = f"weights and labels go with an array, but {name} is a {type(data).__name__}"
+        raise ValueError(f"{found}; give them to lot.PointCloud instead")
     if isinstance(data, Measure):
         return data
     return Sampler(data if callable(data) else lambda count: data.sample((count,)))

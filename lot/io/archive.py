@@ -99,10 +99,8 @@ class _Withheld(nn.Module, Cost, Regularizer):
         name = self.record["name"]
         if "pickle" not in self.record:
             raise ValueError(f"this needs {name}, which could not be saved with the transport")
-        raise ValueError(
-            f"this needs {name}, which is not part of lot, and loading it runs code from the file; "
-            "if you trust the file, pass trusted=True to lot.load or --trusted to the command"
-        )
+        found = f"this needs {name}, which is not part of lot, so loading it runs the file's code"
+        raise ValueError(f"{found}; if you trust it, give lot.load trusted=True, or use --trusted")
 
     forward = paired = density_ = slope_ = penalty_ = refuse
 

@@ -34,9 +34,8 @@ class L2UVP(Metric):
         self.count += len(true)
 
     def compute(self) -> Tensor:
-        return (
-            100 * self.error / (self.second_moment - self.first_moment.square().sum() / self.count)
-        )
+        variance = self.second_moment - self.first_moment.square().sum() / self.count
+        return 100 * self.error / variance
 
 
 class DisplacementCosine(Metric):

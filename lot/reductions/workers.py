@@ -26,9 +26,7 @@ def sharing_work(enabled: bool = True) -> Iterator[None]:
 
 def own_rows(count: int) -> range:
     """This rank's part of `count` rows."""
-    if not _sharing.get():
-        return range(count)
-    rank, ranks = dist.get_rank(), dist.get_world_size()
+    rank, ranks = dist.get_rank() if _sharing.get() else 0, rank_count()
     return range(count * rank // ranks, count * (rank + 1) // ranks)
 
 

@@ -7,13 +7,10 @@ from torch import Tensor
 
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.problem import Problem
 from lot.geometry.randomness import stream
-from lot.networks.potentials import Potential
 from lot.reductions.kernel import Side
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_neighbours
-from lot.solvers.convergence import Totals
 from lot.solvers.solution import Solution
 
 MAX_DENSE_ENTRIES = 100_000_000  # 800 MB in float64.
@@ -37,26 +34,11 @@ class Plan(Solution):
         ([2.0, 2.0, 2.0], [4.0, 4.0, 4.0])
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        source_potential: Potential,
-        target_potential: Potential,
-        tol: float = 0.01,
-        seed: int = 0,
-        totals: Totals | float | None = None,
-        stop_reason: str = "stopped",
-        kind: ArrayKind | None = None,
-    ) -> None:
-        super().__init__(problem, source_potential, target_potential, tol, seed, totals)
-        self.stop_reason, self.kind = stop_reason, kind or ArrayKind()
-        self._draws = stream(seed, "plan")
-
     @classmethod
     def of(cls, solution: Solution, kind: ArrayKind) -> "Plan":
         """A solver's result, answering in arrays of `kind`."""
         plan = cls.__new__(cls)
-        vars(plan).update(vars(solution), kind=kind, _draws=stream(solution.seed, "plan"))
+        vars(plan).update(vars(solution), kind=kind)
         return plan
 
     def __repr__(self) -> str:

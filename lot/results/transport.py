@@ -56,12 +56,11 @@ class Transport:
 
     def network(self, inverse: bool = False) -> NetworkMap:
         network = self.inverse_map if inverse else self.forward_map
+        if network is None and inverse:
+            remedy = "fit it with inverse=True (--inverse true)"
+            raise ValueError(f"this transport has no inverse map; {remedy}")
         if network is None:
-            raise ValueError(
-                "this transport has no inverse map; fit it with inverse=True (--inverse true)"
-                if inverse
-                else "this transport has a plan but no map; train one with --plan and this path"
-            )
+            raise ValueError("this transport has no map yet; train one with --plan and this path")
         return network
 
     def _apply(self, values: ArrayLike, inverse: bool) -> ArrayLike:

@@ -86,10 +86,11 @@ class Progress:
             gap = min(gap, max(_LONGEST_GAP, _GAP_SHARE * self.steps))
         self.next_check = self.steps + max(fewest_steps, int(gap))
 
-    def begin(self, place: Callable[[], object], start: Callable[[], object]) -> None:
+    def begin(self, place: Callable[[], object] | None, start: Callable[[], object]) -> None:
         """Start the clock, call `place`, and call `start` unless this run is a resumed one."""
         self._origin = time.monotonic() - self.seconds
-        place()
+        if place:
+            place()
         with self.together(), full_precision():
             self.allowed_seconds = -agreed(-self.allowed_seconds)
             if not self.started:

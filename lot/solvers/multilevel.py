@@ -115,7 +115,8 @@ class _Ladder:
             cells = (quantizers[0].cells(count), quantizers[1].cells(count))
             sides = self._extend(level, cells)
             # The finer cells stand in for the points, so a hopeless level costs no full pass.
-            if level.widening == 1 and self._error(sides) <= _AIM * self.tol:
+            totals = level.widening == 1 and survey(self.kernel, *sides, self.seed, self.tol)
+            if totals and Diagnostics.of(totals).marginal_error <= _AIM * self.tol:
                 start = self._checked(self._extend(level, self.clouds), level.sides, self.tol)
                 assert isinstance(start.totals, Totals)
                 if Diagnostics.of(start.totals).within(self.tol):
@@ -148,10 +149,6 @@ class _Ladder:
         if self.kernel.regularizer.multiplicative and self.tol / 1000 < swept.error <= self.tol:
             return Start(swept.source.potential, swept.target.potential, swept.error, sides)
         return self._checked(sides, sides)
-
-    def _error(self, sides: tuple[Side, Side]) -> float:
-        totals = survey(self.kernel, *sides, self.seed, self.tol)
-        return Diagnostics.of(totals).marginal_error
 
     def _checked(
         self, sides: tuple[Side, Side], anchors: tuple[Side, Side], give_up_above: float = torch.inf

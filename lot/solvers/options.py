@@ -53,7 +53,7 @@ class Options:
 
     def __post_init__(self) -> None:
         sizes = ("epsilon", "epsilon_scale", "source_penalty", "target_penalty", "label_weight")
-        sizes += ("sgd_step", "initial_epsilon_factor")  # type: ignore[assignment]
+        require_positive(sgd_step=self.sgd_step, initial_epsilon_factor=self.initial_epsilon_factor)
         require_positive(tol=self.tol or None, **{name: getattr(self, name) for name in sizes})
         require_step_limit(self.max_steps)
         count = self.components
@@ -65,15 +65,11 @@ class Options:
 def pose(source: Measure, target: Measure, options: Options) -> Problem:
     """Check a problem, and pick its epsilon (if None) and the precision that `tol` needs."""
     if source.dim != target.dim:
-        raise ValueError(
-            f"the source has dimension {source.dim} and the target has dimension {target.dim}; "
-            "they must be equal"
-        )
+        found = f"the source has dimension {source.dim} and the target has dimension {target.dim}"
+        raise ValueError(f"{found}; they must be equal")
     if source.dim > MAX_DIMENSION:
-        raise ValueError(
-            f"the samples have dimension {source.dim:,}, over the limit of {MAX_DIMENSION:,}; "
-            "rows must be samples and columns features"
-        )
+        found = f"the samples have dimension {source.dim:,}, over the limit of {MAX_DIMENSION:,}"
+        raise ValueError(f"{found}; rows must be samples and columns features")
     cost, regularizer = as_cost(options.cost), as_regularizer(options.regularizer)
     if options.components is not None and options.components < source.dim:
         cost = ProjectedCost(cost, shared_axes(source, target, options.components))

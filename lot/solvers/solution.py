@@ -2,30 +2,37 @@
 
 import copy
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
 import torch
 
+from lot.geometry.arrays import ArrayKind
 from lot.geometry.problem import Problem
-from lot.geometry.randomness import derive_seed
+from lot.geometry.randomness import derive_seed, stream
 from lot.networks.architectures import frozen_copy
 from lot.networks.potentials import Potential, VectorPotential
 from lot.reductions.kernel import Side
 from lot.solvers.convergence import Diagnostics, Totals, survey
 
 
-@dataclass(eq=False, repr=False)
 class Solution:
-    problem: Problem
-    source_potential: Potential
-    target_potential: Potential
-    tol: float
-    seed: int
-    #: A number is the exact marginal error; the other figures then wait until they are needed.
-    _totals: Totals | float | None = None
-    stop_reason: str = "stopped"
+    def __init__(
+        self,
+        problem: Problem,
+        source_potential: Potential,
+        target_potential: Potential,
+        tol: float = 0.01,
+        seed: int = 0,
+        totals: Totals | float | None = None,
+        stop_reason: str = "stopped",
+        kind: ArrayKind | None = None,
+    ) -> None:
+        self.problem, self.tol, self.seed, self.stop_reason = problem, tol, seed, stop_reason
+        self.source_potential, self.target_potential = source_potential, target_potential
+        self.kind, self._draws = kind or ArrayKind(), stream(seed, "plan")
+        # A number is the exact marginal error; the other figures then wait until they are needed.
+        self._totals = totals
 
     @property
     def totals(self) -> Totals:

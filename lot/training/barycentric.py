@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lot.geometry.costs import CostLike, as_cost
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.sampler import PairBatch, PairSampler
+from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
 from lot.networks.architectures import Architecture, Network, in_blocks, network_from
 from lot.networks.maps import NetworkMap
@@ -93,6 +93,7 @@ class BarycentricMapModule(MapStage):
         self.aim(direction)
         self.plan, self.distance = plan, as_cost(distance)
         self.warm_start, self.exact_targets, self.partners = warm_start, exact_targets, partners
+        self.fewest_partners = partners if exact_targets else 0
         self._given_network = (as_network(network),)
         #: Each training point's exact projection, where those are computed.
         self.targets: Tensor | None = None
@@ -192,9 +193,6 @@ class BarycentricMapModule(MapStage):
         # The reference cloud's potential is known, so many partners cost little.
         target = self.view.problem.target
         return self._training, target.reference if self.exact_targets else target
-
-    def sampler(self, source: Measure, target: Measure | None, partners: int = 0) -> PairSampler:
-        return super().sampler(source, target, self.partners * self.exact_targets)
 
     def enough_steps(self) -> float:
         source = self._training

@@ -39,9 +39,8 @@ _SOFTNESS, _CROWDED_DIMENSIONS = 1024, 16  # In fewer, so many pairs touch that 
 
 def require_refinable(problem: Problem, will_use_labels: bool = False) -> None:
     if will_use_labels or not can_refine(problem):
-        raise ValueError(
-            "refinement solves the plain balanced problem: no labels, penalties or components"
-        )
+        reason = "it takes no labels, penalties or components"
+        raise ValueError(f"refinement solves the plain balanced problem: {reason}")
 
 
 class RefinementModule(MapStage):

@@ -32,11 +32,22 @@ _MOST_STORED_NUMBERS = 1 << 26  # More data than this would make every checkpoin
 
 
 class Stage(LightningModule):
-    """A subclass writes the methods up to `recall`, and `training_step`."""
+    """A subclass writes `training_step`, and what is declared here."""
 
     name: str  #: Prefixes the stage's curves and names its checkpoint.
     default_steps: int  #: The step budget when neither the stage nor its Trainer sets any.
     rate_factor = 1.0  #: Multiplies the scheduled learning rate.
+    fewest_partners = 0  #: The target points in a step, if more than the source's.
+    build: Callable[[], None]  #: Creates the parameters for `self.data`.
+    place: Callable[[], None]  #: Brings everything but the parameters to `self.device`.
+    start: Callable[[], None]  #: Warm-starts the parameters, and reports as `check` does.
+    check: Callable[[], None]  #: Sets `figures` and `progress.next_check`, and may stop the run.
+    finish: Callable[[], None]  #: Settles on the result.
+    evaluate: Callable[[PairBatch, str], dict[str, float]]  #: For `trainer.validate` and `test`.
+    sampled_measures: Callable[[], tuple[Measure, Measure | None]]  #: What batches are drawn from.
+    averaged_pairs: Callable[[], list[tuple[nn.Module, nn.Module]]]  #: (average, original).
+    given: Callable[[], Transport]  #: What the stage was built from, for a checkpoint to hold.
+    recall: Callable[[Transport | None], Transport | None]  #: Takes that back, if it was held.
 
     def __init__(
         self,
@@ -64,41 +75,6 @@ class Stage(LightningModule):
         self.figures: dict[str, float] = {}
         self._placed_on: torch.device | None = None
 
-    def build(self) -> None:
-        """Create the stage's parameters for `self.data`."""
-        raise NotImplementedError
-
-    def place(self) -> None:
-        """Bring what the stage holds outside its parameters to `self.device`."""
-
-    def start(self) -> None:
-        """Warm-start the parameters, and report as `check` does. A resumed stage skips this."""
-
-    def check(self) -> None:
-        """Set `figures` and `progress.next_check`, and perhaps `progress.stop_reason`."""
-
-    def finish(self) -> None:
-        """Settle on the stage's result."""
-
-    def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
-        """The figures of `trainer.validate` and `trainer.test`."""
-        raise NotImplementedError
-
-    def sampled_measures(self) -> tuple[Measure, Measure | None]:
-        raise NotImplementedError
-
-    def averaged_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
-        """Frozen copies that follow a moving average of the weights, each with its original."""
-        raise NotImplementedError
-
-    def given(self) -> Transport:
-        """What the stage was built from, for a checkpoint to hold."""
-        raise NotImplementedError
-
-    def recall(self, stored: Transport | None) -> Transport | None:
-        """Take back what `given` returned, if it was stored; return what to build from."""
-        raise NotImplementedError
-
     def enough_steps(self) -> float:
         """The most steps worth taking however much time there is."""
         return math.inf
@@ -121,9 +97,9 @@ class Stage(LightningModule):
 
     def begin(self) -> None:
         """Start the stage's clock, and run the warm start unless it has run."""
-        moved, self._placed_on = self._placed_on != self.device, self.device
         with borrowed_global_state(self.stream("start")):
-            self.progress.begin(lambda: moved and self.place(), self.start)  # type: ignore[func-returns-value]
+            self.progress.begin(self.place if self._placed_on != self.device else None, self.start)
+        self._placed_on = self.device
 
     def restore_finished(self, data: PairDataModule, checkpoint: dict[str, Any]) -> None:
         """Take the result of a stage from its checkpoint, with no Trainer."""
@@ -139,8 +115,8 @@ class Stage(LightningModule):
     def stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.data.seed, self.name, *keys)
 
-    def sampler(self, source: Measure, target: Measure | None, partners: int = 0) -> PairSampler:
-        sizes = (self.points_per_batch, max(self.points_per_batch, partners))
+    def sampler(self, source: Measure, target: Measure | None) -> PairSampler:
+        sizes = (self.points_per_batch, max(self.points_per_batch, self.fewest_partners))
         place = (self.trainer.global_rank, self.trainer.world_size)
         return PairSampler(source, target, sizes, self.data.seed, self.name, *place)
 
@@ -245,7 +221,5 @@ class Stage(LightningModule):
 
 def require_safe_precision(trainer: Trainer) -> None:
     if trainer.precision not in _PRECISIONS:
-        raise ValueError(
-            f"precision {trainer.precision} is refused: it rounds potentials by more than epsilon, "
-            f"which makes the plan wrong; choose from {', '.join(_PRECISIONS)}"
-        )
+        reason = f"precision {trainer.precision} rounds potentials by more than epsilon"
+        raise ValueError(f"{reason}, so the plan would be wrong; use {', '.join(_PRECISIONS)}")

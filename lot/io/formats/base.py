@@ -85,11 +85,9 @@ class Reader(ABC):
         flat = values.reshape(len(values), len(features))
         if flat.dtype.kind == "f" and not (finite := np.isfinite(flat)).all():
             row, column = np.argwhere(~finite)[0]
-            raise ValueError(
-                f"{self.path}, row {first_row + row + 1}, column "
-                f"{self.column_label(features[column])} (counted from 1) holds "
-                f"{flat[row, column]}; remove or fill it"
-            )
+            where = f"row {first_row + row + 1}, column {self.column_label(features[column])}"
+            found = f"{where} (counted from 1) holds {flat[row, column]}"
+            raise ValueError(f"{self.path}, {found}; remove or fill it")
 
 
 class Writer(ABC):

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import itertools
+import json
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -17,13 +18,6 @@ from lot.io.formats.base import ReadOptions, notices
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SAMPLED_LINES, _SAMPLED_CELLS = 1000, 30_000  # Enough to meet a table's odd cells, and quick.
 _FEWEST_LINES = 20  # Even a very wide table shows this many, to get past its titles.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u00a0\u202f\u2019]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' \u00a0\u202f\u2019]\d{3})+(,\d*)?"),
@@ -98,9 +92,8 @@ def _find_encoding(path: Path) -> str:
     try:
         with _open(path, "rb") as file:
             block = file.read(1 << 20)
-            for mark, encoding in _BYTE_ORDER_MARKS:
-                if block.startswith(mark):
-                    return encoding
+            if (marked := json.detect_encoding(block)) in ("utf-8-sig", "utf-16", "utf-32"):
+                return marked  # By its byte-order mark.
             if block.count(0) > len(block) // 4:
                 return "utf-16-le" if block[1::2].count(0) > block[::2].count(0) else "utf-16-be"
             decoder = codecs.getincrementaldecoder("utf-8")()

@@ -69,10 +69,8 @@ class TextReader(Reader):
         if len(cells) == self.width:
             return cells
         if any(map(str.strip, cells[self.width :])) or len(cells) <= max(self.numeric, default=0):
-            raise ValueError(
-                f"{self.path}, line {number} has {len(cells)} cells, but the table has "
-                f"{self.width} columns; mend or remove that line, or give --delimiter"
-            )
+            found = f"line {number} has {len(cells)} cells, but the table has {self.width} columns"
+            raise ValueError(f"{self.path}, {found}; mend or remove that line, or give --delimiter")
         return (cells + [""] * self.width)[: self.width]
 
     def _numbers(

@@ -1,18 +1,23 @@
-"""Scores a map by how well labels carry over."""
+"""Scores of a run. They only log: no stage reads them."""
 
+from pytorch_lightning import Callback
 from torch import Tensor
 
 from lot.callbacks.base import MapCallback
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.measures import PointCloud
+from lot.geometry.randomness import stream
 from lot.metrics.accuracy import NearestNeighbourAccuracy
+from lot.metrics.map_error import L2UVP, DisplacementCosine
 from lot.results.transport import Transport
+
+_BATCHES, _BATCH_POINTS = 8, 4096  # Enough for the score's second digit.
 
 
 class KNNAccuracy(MapCallback):
     """The target's 1-NN accuracy on the mapped source, beside that on the source as it is.
 
-    It does nothing unless both sides have labels, and never affects training.
+    It does nothing unless both sides have (n,) labels.
 
     Example:
         >>> import lot
@@ -47,3 +52,35 @@ def _accuracy(placed: Tensor, source: PointCloud, target: PointCloud) -> float:
     labels = source.labels[held.cpu().numpy()]
     metric.update(placed[held], labels, target.points, target.labels, target.weights)
     return float(metric.compute())
+
+
+class MapError(MapCallback):
+    """100 E|f - T|^2 / Var T and the displacement cosine, if the DataModule has a `true_map` T.
+
+    Example:
+        >>> import lot
+        >>> data = PairDataModule([0, 1], [2, 3])
+        >>> data.true_map = lambda x: x + 2  # (n, d) -> (n, d)
+        >>> MapError().summarize(lot.fit(*data.measures, max_steps=0), data)["l2_uvp"] < 1
+        True
+    """
+
+    def summarize(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+        if data.true_map is None:
+            return {}
+        uvp, cosine = L2UVP(sync_on_compute=False), DisplacementCosine(sync_on_compute=False)
+        for batch in range(_BATCHES):
+            points = data.measures[0].sample(_BATCH_POINTS, stream("map error", batch)).cpu()
+            mapped, true = transport(points), data.true_map(points)
+            uvp.update(mapped, true)
+            cosine.update(points, mapped, true)
+        return {"l2_uvp": float(uvp.compute()), "displacement_cosine": float(cosine.compute())}
+
+
+class DualObjective(Callback):
+    """Not needed: `DualOTModule` logs E[u + v + F], the cost and the marginal error by itself.
+
+    Example:
+        >>> isinstance(DualObjective(), Callback)
+        True
+    """

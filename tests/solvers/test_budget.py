@@ -1,0 +1,71 @@
+"""The clock here is a counter, so nothing depends on how fast the tests run."""
+
+import itertools
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+import lot
+from lot.reductions.kernel import Kernel
+from lot.solvers.budget import Deadline, Progress
+from lot.solvers.sweeps import solve_by_sweeps, unpriced
+from tests.oracles import clouds
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    def set_to(moments):
+        fake = SimpleNamespace(monotonic=lambda: next(moments))
+        for module in ("api", "solvers.budget", "reductions.tiles", "training.stage"):
+            monkeypatch.setattr(f"lot.{module}.time", fake)
+
+    return set_to
+
+
+def stalled(seconds, after):
+    """A machine that is instant, but for one long stall."""
+    return itertools.chain([0.0] * after, itertools.repeat(seconds))
+
+
+@pytest.mark.parametrize("dim", [3, 12])
+def test_a_limit_that_is_not_reached_does_not_change_a_solve(clock, dim):
+    x, y, _, _ = clouds(4000, 3000, dim)
+    unlimited = lot.solve(x, y).potentials()
+    clock(stalled(0.9699, after=3))
+    assert all(map(np.array_equal, lot.solve(x, y, max_seconds=1).potentials(), unlimited))
+
+
+@pytest.mark.parametrize("after", [6, 100, 400])
+def test_a_busy_machine_trains_the_same_map(clock, after):
+    x, y, _, _ = clouds(400, 500)
+    options = {"epsilon": 1.0, "max_steps": 100, "warm_start": False, "tol": 0}
+    unlimited = lot.fit(x, y, **options)(x)
+    clock(stalled(2.0, after))
+    assert np.array_equal(lot.fit(x, y, max_seconds=20, **options)(x), unlimited)
+
+
+def test_a_run_that_would_overrun_is_wound_down_and_says_so(clock):
+    clock(moments := (count / 10 for count in itertools.count()))
+    progress, fractions = Progress(allowed_seconds=100), []
+    progress.begin(None, lambda: None)
+    progress.limit_steps([10**6], 0)
+    while not progress.stop_reason:
+        progress.steps += 1
+        progress.review(lambda: progress.schedule_check(10, 20))
+        fractions.append(progress.fraction_done)
+    assert progress.stop_reason == "max_seconds" and next(moments) < 101
+    assert fractions[400] == 401 / 10**6 and max(np.diff(fractions)) < 0.02
+
+
+def test_the_limit_breaks_off_a_long_sweep_and_keeps_its_start(clock, monkeypatch):
+    monkeypatch.setattr("lot.solvers.sweeps._MOST_CACHED_PAIRS", 0)
+    x, y, a, b = map(torch.tensor, clouds(6000, 5000))
+    tiles, entropy = [], lot.Entropy()
+    entropy.density_ = lambda tile: tiles.append(1) or lot.Entropy().density_(tile)
+    clock(stalled(2.0, after=4))
+    kernel = Kernel(lot.SquaredEuclidean(), entropy, 1.0, 1.0)
+    swept = solve_by_sweeps(kernel, unpriced(x, a), unpriced(y, b), 0.01, 100, Deadline(1))
+    assert len(tiles) == 3 and swept.error == np.inf
+    assert not swept.source.potential.any() and not swept.target.potential.any()
