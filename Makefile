@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# scikit-learn ships two photos, so the demo downloads no data.
+PHOTOS = $(shell $(BIN)/python -c "import sklearn.datasets.images as p; print(p.__path__[0])")
 
 .PHONY: demo test lint
 
 demo: .venv/.installed
-	$(BIN)/python -m lot.cli fit --config configs/toy.yaml
+	$(BIN)/python -m lot.cli fit --config configs/colour_transfer.yaml \
+		--source "$(PHOTOS)/china.jpg" --target "$(PHOTOS)/flower.jpg"
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
@@ -19,7 +22,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable .
+	$(BIN)/python -m pip install --editable ".[demo]"
 	touch $@
 
 .venv/.installed-dev: pyproject.toml | $(BIN)/python

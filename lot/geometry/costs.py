@@ -9,6 +9,7 @@ from torch import Tensor
 TileWriter = Callable[[slice, slice, Tensor], object]  # write(rows, columns, out) fills `out`.
 _VERY_NEGATIVE = -1e30  # Stands for minus infinity, which a matrix product would turn into NaN.
 _BROADCAST_NUMBERS = 1 << 22  # Bounds the (rows, m, d) differences that `paired` may form.
+_DIAGONAL = 128  # Pairs taken from one matrix's diagonal: more waste work, and fewer waste calls.
 _UNKNOWN_MAGNITUDE = 100  # In spreads: a cautious guess for a cost of unknown form.
 
 
@@ -222,7 +223,7 @@ class FunctionCost(Cost):
         if not self._gives_all_pairs(x):
             return self.function(x, y)
         x, y = torch.broadcast_tensors(x, y)
-        lefts, rights = (side.reshape(-1, side.shape[-1]).split(128) for side in (x, y))
+        lefts, rights = (side.reshape(-1, side.shape[-1]).split(_DIAGONAL) for side in (x, y))
         diagonals = [self.function(*pair).diagonal() for pair in zip(lefts, rights, strict=True)]
         return torch.cat(diagonals).reshape(x.shape[:-1])
 

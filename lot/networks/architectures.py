@@ -17,7 +17,7 @@ Module = TypeVar("Module", bound=nn.Module)
 
 _WIDTHS, _DEPTH = {3: 64, 64: 128, 256: 256, math.inf: 512}, 3  # By the most dimensions served.
 _FEW_DIMENSIONS = 16  # In fewer, inputs are spread wider, as detail is finer than the first layer.
-_BLOCK_ROWS, _BLOCK_NUMBERS = 4096, 1 << 20  # A block's activations stay in cache.
+_FEWEST_ROWS, _BLOCK_ROWS, _BLOCK_NUMBERS = 64, 4096, 1 << 20  # Activations then stay in cache.
 _UNSATURATED = 0.98  # A tanh still has a slope here.
 ACTIVATIONS: dict[str, type[nn.Module]] = {
     "silu": nn.SiLU,
@@ -196,7 +196,7 @@ def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) ->
 @torch.no_grad()
 def in_blocks(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """`function(points)` without gradients, in bounded memory, with the rows split across ranks."""
-    size = max(64, min(_BLOCK_ROWS, _BLOCK_NUMBERS // points.shape[1]))
+    size = max(_FEWEST_ROWS, min(_BLOCK_ROWS, _BLOCK_NUMBERS // points.shape[1]))
     example, mine = function(points[:1]), own_rows(len(points))
     result = example.new_zeros(len(points), *example.shape[1:])
     for start in range(mine.start, mine.stop, size):

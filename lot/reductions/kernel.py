@@ -18,6 +18,7 @@ from lot.reductions.workers import summed
 TRUSTED_SUMS = (2.0**-60, 2.0**60)  # Outside, a sum has met the regularizer's floor or ceiling.
 _MOST_NEWTON_STEPS = 60  # Each at least halves a row's excess, so this spans float64.
 _NEWTON_NEAR = 0.7  # Within this of its mass, a row's sum grows about as a square.
+_MOST_EXPONENT = 50  # Keeps a relaxed marginal finite, however wrong its potential is.
 _GUESS_ERROR = 0.1  # A guess of u that misses a row's mass by more gives a biased mean.
 _TOUCH_BLURS = 4  # A sparse row starts this far above zero, so that Newton's method has a slope.
 
@@ -51,7 +52,7 @@ class Marginal:
         """The marginal's density against the measure that is optimal at this potential."""
         if not self.relaxed:
             return potential.new_ones(1).expand_as(potential)
-        return (potential / -self.penalty).clamp_max(50).exp()
+        return (potential / -self.penalty).clamp_max(_MOST_EXPONENT).exp()
 
     def reward(self, potential: Tensor) -> Tensor:
         """The potential's term in the dual."""

@@ -21,6 +21,7 @@ from lot.reductions.workers import own_rows, summed
 LARGEST_CPU_TILE_SIDE = 1024  # A larger tile leaves the last cache.
 _SMALLEST_CPU_TILE_SIDE = 512  # Below this, calling the kernels costs more than the cache saves.
 _CACHE_SHARE = 0.6  # Of the second cache, for the tile; the points need the rest.
+_FLATTEST = 16  # A strip keeps this share of a tile's rows, or its product would be slow.
 _GPU_TILE_SIDE = 8192  # Large enough to hide the cost of launches.
 _BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bounds their copies.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
@@ -77,7 +78,7 @@ class Pairs:
             side = max(side, LARGEST_CPU_TILE_SIDE)  # One tile, with no remainders.
         block = max(_BLOCK_POINTS, 4 * side)
         width = count if whole_rows else min(count, block, max(side, side**2 // len(mine)))
-        height = min(len(mine), block, max(side // 16, side**2 // width))
+        height = min(len(mine), block, max(side // _FLATTEST, side**2 // width))
         row_blocks = _spans(mine.start, mine.stop, math.ceil(block / height) * height)
         column_blocks = _spans(0, count, math.ceil(block / width) * width)
         with _workspace(0 if keep else height * width, self.dtype, self.x.device) as buffer:

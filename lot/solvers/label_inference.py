@@ -19,7 +19,7 @@ from lot.reductions.tiles import nearest_neighbours
 from lot.solvers.budget import Deadline
 from lot.solvers.sweeps import anneal, unpriced
 
-_NEIGHBOURS = 10  # Enough to connect a class, and few enough to stay inside it.
+_NEIGHBOURS, _ONE_IN = 10, 8  # Enough to connect a class, and too few of its points to leave it.
 _ROUNDS, _ROUND_TOL, _ROUND_SWEEPS = 16, 0.01, 100  # The labels have settled by the last round.
 _AXES = 40  # Components beyond these are mostly noise.
 _SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000  # The graph spreads these samples' result to all.
@@ -33,7 +33,9 @@ class _Graph:
     """Each point's nearest neighbours, and the points that have it as theirs."""
 
     def __init__(self, points: Tensor) -> None:
-        near = nearest_neighbours(points, points, min(_NEIGHBOURS + 1, max(1, len(points) // 8)))
+        near = nearest_neighbours(
+            points, points, min(_NEIGHBOURS + 1, max(1, len(points) // _ONE_IN))
+        )
         self.near = near.cpu()
         self.degrees = torch.bincount(self.near.flatten(), minlength=len(near)) + near.shape[1]
 

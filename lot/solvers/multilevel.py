@@ -19,16 +19,17 @@ from lot.solvers.convergence import Diagnostics, Totals, survey
 from lot.solvers.quantize import Cells, Quantizer
 from lot.solvers.sweeps import anneal, unpriced
 
-_SMALL_PAIRS = 1 << 22  # A problem of this many pairs is its own coarse problem.
+_SMALL_PAIRS, _TINY_PAIRS = 1 << 22, 1 << 19  # Such a problem is its own coarse problem.
 _SMALL_MARGIN, _TINY_MARGIN = 10, 30  # It is so cheap that it is over-solved; a tiny one more so.
 _MOST_SWEPT_PAIRS = 1 << 34  # Past this, exact sweeps take minutes each.
 _FIRST_CELLS, _GROWTH = 48, 3  # A level then costs about ten times the one before.
 _MOST_CELLS = 36_000  # More cells cost as much as sweeps over many points do.
 _CELLS_ADVANTAGE = 8  # Cells are only worth it while they have this many times fewer pairs.
-_SMALL_SKETCH, _LARGE_SKETCH = 1 << 15, 1 << 19  # Cuts need several sketched points for each cell.
+_SMALL_SKETCH, _LARGE_SKETCH, _PER_CELL = 1 << 15, 1 << 19, 8  # A cut needs several points.
 _MOST_SWEEPS, _LEVEL_SWEEPS = 2000, 300  # Sweeps that need more have stalled.
 _AIM = 0.6  # Of the tolerance: a plan that only just meets it would fail a sampled check.
 _LEVEL_AIM = 1 / 8  # Of the tolerance: a level leaves nearly all of it to its extension.
+_ROUNDING = 1e-3  # Of the tolerance: a smaller error from a sweep may be rounding, so is surveyed.
 _FINEST_TOL = 1e-3  # With no tolerance given, the start stops here.
 
 
@@ -95,7 +96,7 @@ class _Ladder:
     def climb(self) -> Start:
         if self.pairs <= _SMALL_PAIRS or min(map(len, self.clouds)) <= _FIRST_CELLS:
             first, second = (unpriced(cloud.points, cloud.weights) for cloud in self.clouds)
-            margin = _TINY_MARGIN if self.pairs <= _SMALL_PAIRS // 8 else _SMALL_MARGIN
+            margin = _TINY_MARGIN if self.pairs <= _TINY_PAIRS else _SMALL_MARGIN
             return self._finish((first, second), self.problem.easy_widening, 1 / margin)
 
         quantizers = [Quantizer(cloud, self.seed, _SMALL_SKETCH) for cloud in self.clouds]
@@ -110,7 +111,7 @@ class _Ladder:
                 return self._finish(self._extend(level, self.clouds), level.widening, _AIM)
             if count > _MOST_CELLS or self.deadline.passed():
                 return self._checked(self._extend(level, self.clouds), level.sides)
-            if count // _GROWTH <= _SMALL_SKETCH // 8 < count:
+            if count // _GROWTH <= _SMALL_SKETCH // _PER_CELL < count:
                 quantizers = [Quantizer(cloud, self.seed, _LARGE_SKETCH) for cloud in self.clouds]
             cells = (quantizers[0].cells(count), quantizers[1].cells(count))
             sides = self._extend(level, cells)
@@ -146,7 +147,10 @@ class _Ladder:
     def _finish(self, sides: tuple[Side, Side], widening: float, aim: float) -> Start:
         swept = anneal(self.kernel, *sides, widening, aim * self.tol, _MOST_SWEEPS, self.deadline)
         sides = swept[:2]
-        if self.kernel.regularizer.multiplicative and self.tol / 1000 < swept.error <= self.tol:
+        if (
+            self.kernel.regularizer.multiplicative
+            and _ROUNDING * self.tol < swept.error <= self.tol
+        ):
             return Start(swept.source.potential, swept.target.potential, swept.error, sides)
         return self._checked(sides, sides)
 

@@ -113,9 +113,6 @@ class _Anderson:
         mixture = torch.linalg.solve_ex(gram, changes @ residual).result
         return image - mixture @ (torch.stack(self.images[:-1]) - image)
 
-    def forget(self) -> None:
-        self.images, self.residuals = [], []
-
 
 @torch.no_grad()
 @full_precision()
@@ -149,8 +146,7 @@ def solve_by_sweeps(
             accepted_error, fallback = error, following
             v = anderson.propose(v, following)
         else:
-            anderson.forget()
-            v = fallback
+            anderson, v = _Anderson(target.weights, kernel.blur), fallback
     u, v = best
     return Swept(source._replace(potential=u), target._replace(potential=v), least_error / 2)
 

@@ -25,7 +25,7 @@ from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 40, 60  # Often enough that a rollback loses little.
-_JUDGED_POINTS, _JUDGED_NUMBERS = 16_384, 1 << 21  # Enough to see a tenth of the score.
+_FEWEST_JUDGED, _JUDGED_POINTS, _JUDGED_NUMBERS = 1024, 16_384, 1 << 21  # A steady, quick score.
 _MATCHING_STEPS, _MATCHING_SHARE = 150, 10  # At first v only fits the map that it was given.
 _MOST_SETBACKS = 4  # By then the rate is a sixteenth, and too low to help.
 _DIVERGED_FACTOR, _DIVERGED_SCORE = 3, 0.3  # A score past both does not come back by itself.
@@ -185,7 +185,7 @@ class RefinementModule(MapStage):
         self._slack_penalty = replace(problem.kernel, regularizer=L2(), epsilon=softness)
         self._setbacks, self._restarted_at = int(self.setbacks), int(self.restarted_at)
         self._training: Measure = problem.source
-        count = max(1024, min(_JUDGED_POINTS, _JUDGED_NUMBERS // problem.dim))
+        count = max(_FEWEST_JUDGED, min(_JUDGED_POINTS, _JUDGED_NUMBERS // problem.dim))
         self._judged = problem.source.cloud(self.data.seed, "judge", count=count)
         if isinstance(problem.source, PointCloud):
             self._training, rows = split(problem.source, self.data.seed)

@@ -17,6 +17,7 @@ from lot.io.formats.base import ReadOptions, notices
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 _SAMPLED_LINES, _SAMPLED_CELLS = 1000, 30_000  # Enough to meet a table's odd cells, and quick.
+_MOSTLY = 0.9  # Under a row of whole numbers, this share of fractions is no accident.
 _FEWEST_LINES = 20  # Even a very wide table shows this many, to get past its titles.
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' \u00a0\u202f\u2019]\d{3})+(\.\d*)?"),
@@ -97,8 +98,7 @@ def _find_encoding(path: Path) -> str:
             if block.count(0) > len(block) // 4:
                 return "utf-16-le" if block[1::2].count(0) > block[::2].count(0) else "utf-16-be"
             decoder = codecs.getincrementaldecoder("utf-8")()
-            while block:
-                decoder.decode(block)
+            while decoder.decode(block):
                 block = file.read(1 << 20)
             decoder.decode(b"", final=True)
     except UnicodeDecodeError:
@@ -173,7 +173,7 @@ def _numbers_are_names(
     if not row[0].strip() and counts_columns:
         return True
     rest = [cells[position].strip() for cells in later for position in numeric]
-    fractional = sum(not _INTEGER.fullmatch(cell) for cell in rest) > 0.9 * len(rest)
+    fractional = sum(not _INTEGER.fullmatch(cell) for cell in rest) > _MOSTLY * len(rest)
     if fractional and counts_columns and len(values) > 1:
         remedy = "--header false makes it data"
         notices.warning(f"{path}: its first row, 0, 1, ..., is read as a header; {remedy}")
