@@ -35,7 +35,7 @@ def export_map(
     shapes = {"samples": {0: torch.export.Dim("batch")}}
     with warnings.catch_warnings(action="ignore"), replacing(path) as partial:
         whole = _WholeMap(network, before, after).eval()
-        program = torch.export.export(whole, (example,), dynamic_shapes=shapes)
+        program = torch.export.export(whole, (example,), dynamic_shapes=shapes, strict=False)
         if path.suffix == ".pt2":
             with partial.open("wb") as file:
                 torch.export.save(program, file)

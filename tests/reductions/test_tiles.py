@@ -106,6 +106,23 @@ def test_autocast_does_not_reach_the_cost(dtype):
         assert all(map(torch.equal, kernel.marginals(source, target), plain))
 
 
+@pytest.mark.skipif(torch.__version__ >= "2.9", reason="newer versions have the setting below")
+def test_the_older_tf32_setting_is_suspended_for_the_cost_and_restored():
+    seen = set()
+
+    def cost(x, y):
+        seen.add(torch.backends.cuda.matmul.allow_tf32)
+        return torch.cdist(x, y)
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        Kernel(as_cost(cost), Entropy(), 1.0, 1.0).marginals(side(5, 0), side(5, 1))
+        assert (seen, torch.get_float32_matmul_precision()) == ({False}, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="older versions have the setting above")
 def test_tf32_is_suspended_for_the_cost_and_restored():
     settings, seen = torch.backends.cuda.matmul, set()
 
