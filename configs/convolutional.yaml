@@ -8,6 +8,7 @@ dual:
   target_potential: {class_path: lot.ConvNet, init_args: {channels: 8, depth: 2}}
   max_steps: 300
 map:
+  debias: false
   network: {class_path: lot.ConvNet, init_args: {channels: 16}}
   batch_size: 128
   max_steps: 300

@@ -6,6 +6,7 @@ dual:
   class_path: lot.SemiDualOTModule
   init_args: {components: 48, epsilon: 3.0, batch_size: 2048, max_steps: 250}
 map:
+  debias: false
   network:
     class_path: lot.MLP
     init_args: {hidden: [512, 512, 512], residual: false, output_activation: tanh}

@@ -12,6 +12,7 @@ dual:
   optimizer: adam
   learning_rate: 0.0003
 map:
+  debias: false
   network:
     class_path: lot.MLP
     init_args: {hidden: [1024, 1024], activation: relu, residual: false, output_activation: tanh}

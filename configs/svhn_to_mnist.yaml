@@ -4,6 +4,7 @@ data:
   init_args: {source: svhn, target: mnist}
 # The paper's map.
 map:
+  debias: false
   network:
     class_path: lot.MLP
     init_args: {hidden: [200, 500], activation: relu, residual: false}

@@ -4,6 +4,7 @@ data:
 dual:
   epsilon: 0.05
 map:
+  debias: false
   max_steps: 3000
   learning_rate: 0.02
 max_seconds: 60

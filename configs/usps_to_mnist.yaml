@@ -4,6 +4,7 @@ data:
   init_args: {source: usps, target: mnist}
 # The paper's map. It is smoother than the default one, which helps the classifier.
 map:
+  debias: false
   network:
     class_path: lot.MLP
     init_args: {hidden: [200, 500], activation: relu, residual: false}

@@ -7,4 +7,6 @@ dual:
   regularizer: l2
   epsilon_scale: 0.1
   initial_epsilon_factor: 30
+map:
+  debias: false
 max_seconds: 1800

@@ -8,7 +8,7 @@ import lot
 torch.manual_seed(0)
 noise, data = lot.ToyDataModule(points=500).measures
 plan = lot.solve(noise, data, epsilon=0.5)
-starts, ends = plan.sample(50_000)
+starts, ends = plan.sample(50_000, seed=0)
 
 velocity = nn.Sequential(
     nn.Linear(3, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2)

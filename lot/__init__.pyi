@@ -1,4 +1,9 @@
-from .api import ConvergenceWarning as ConvergenceWarning, fit as fit, solve as solve
+from .api import (
+    ConvergenceWarning as ConvergenceWarning,
+    VerdictWarning as VerdictWarning,
+    fit as fit,
+    solve as solve,
+)
 from .callbacks.samples import GeneratedSamples as GeneratedSamples
 from .callbacks.scores import (
     DualObjective as DualObjective,
@@ -31,6 +36,7 @@ from .loss import ot_loss as ot_loss
 from .networks.architectures import MLP as MLP, Architecture as Architecture, ConvNet as ConvNet
 from .results.plan import Plan as Plan
 from .results.transport import Transport as Transport
+from .results.verdict import Verdict as Verdict
 from .training.barycentric import BarycentricMapModule as BarycentricMapModule
 from .training.dual import DualOTModule as DualOTModule
 from .training.refinement import RefinementModule as RefinementModule

@@ -16,18 +16,21 @@ from lot.geometry.regularizers import Regularizer
 from lot.geometry.sampler import BATCH_SIZE
 from lot.geometry.streams import read_measure
 from lot.networks.architectures import Architecture
-from lot.results.layout import match_frames
+from lot.results.inspection import data_advice
+from lot.results.layout import match_frames, standardized
 from lot.results.plan import Plan
 from lot.results.transport import Transport
+from lot.results.verdict import map_advice, plan_advice
 from lot.solvers.budget import Deadline, Progress
 from lot.solvers.dual import DualSolver
 from lot.solvers.options import Options, pose
 
+_CALLER = 4  # The frames from a warning up to the user's line.
 _USABLE_TIME = 0.97  # The rest of a time limit is for handing back the result.
 
 
 class ConvergenceWarning(UserWarning):
-    """The marginal error, (E|E_nu H - 1| + E|E_mu H - 1|) / 2, is still above the tolerance.
+    """The marginal error, (E|E_nu H - 1| + E|E_mu H - 1|) / 2, or the cost's is too large.
 
     Example:
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
@@ -37,6 +40,18 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+class VerdictWarning(UserWarning):
+    """The default answer is in doubt, for a reason that the result's `verdict` gives too.
+
+    Example:
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     plan = solve(range(50), [*range(49), 999_999])
+        >>> str(caught[0].message)[:42]
+        "the target's row 49 lies far from the rest"
+    """
+
+
+@torch.inference_mode(False)
 def solve(
     source: Any,
     target: Any,
@@ -56,6 +71,7 @@ def solve(
     warm_start: bool = True,
     seed: int = 0,
     device: str | torch.device | None = None,
+    mask: ArrayLike = None,
 ) -> Plan:
     """Solve min over couplings pi of E_pi[c(x, y)] + epsilon R(pi).
 
@@ -78,6 +94,7 @@ def solve(
         warm_start: Whether to start from a coarse problem or from Gaussians.
         seed: Seeds everything that is random.
         device: Where to compute; by default where the source is.
+        mask: (n, m), true where a pair is allowed. A cost of +inf forbids a pair too.
 
     Example:
         >>> plan = solve([[0.0], [1.0]], [[2.0], [3.0]], epsilon=0.05)
@@ -85,12 +102,13 @@ def solve(
         (True, 4.0)
     """
     asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
-    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start)
+    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start, mask=mask)
     job = _Job(options, max_seconds, seed, device)
     job.read(source, target, source_weights, target_weights, source_labels)
     return _announced(job.solve() if job.discrete else job.train()).plan
 
 
+@torch.inference_mode(False)
 def fit(
     source: Any,
     target: Any,
@@ -110,9 +128,12 @@ def fit(
     warm_start: bool = True,
     seed: int = 0,
     device: str | torch.device | None = None,
+    mask: ArrayLike = None,
     inverse: bool = False,
     network: Architecture | torch.nn.Module | None = None,
     refine: bool | Literal["auto"] = "auto",
+    debias: bool | Literal["auto"] = "auto",
+    standardize: bool = False,
 ) -> Transport:
     """Solve the plan, then learn f: min over f of E_pi |y - f(x)|^2.
 
@@ -123,6 +144,9 @@ def fit(
         network: The map's architecture, or a module of your own.
         refine: Whether a third stage removes the regularization's blur. "auto" does so if epsilon
             is not given, `max_seconds` is, and there are enough samples for the dimension.
+        debias: Whether to add back what averaging over the blur takes away, so that the image does
+            not shrink. "auto" does so if epsilon is not given and it brings the image closer.
+        standardize: Train on columns of mean 0 and variance 1; the maps keep the user's units.
 
     Example:
         >>> fit([[0.0], [1.0]], [[2.0], [4.0]], max_steps=20)([[0.0], [1.0]]).round().tolist()
@@ -132,10 +156,14 @@ def fit(
     from lot.training.refinement import RefinementModule
 
     asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
-    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start)
+    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start, mask=mask)
     job = _Job(options, max_seconds, seed, device)
     job.read(source, target, source_weights, target_weights, source_labels)
-    mapping = BarycentricMapModule(network=network, max_steps=max_steps, warm_start=warm_start)
+    if standardize:
+        job.standardize()
+    mapping = BarycentricMapModule(
+        network=network, max_steps=max_steps, warm_start=warm_start, debias=debias
+    )
     third = RefinementModule(max_steps=max_steps) if refine is True else refine
     return _announced(job.train(map=mapping, refine=third, inverse=inverse))
 
@@ -152,11 +180,16 @@ class _Job:
     def read(self, source: Any, target: Any, a: ArrayLike, b: ArrayLike, labels: ArrayLike) -> None:
         require_positive(max_seconds=self.max_seconds)
         self.began = time.monotonic()
-        target, self.layouts = match_frames(source, target)
         self.source = read_measure(source, "the source", a, labels)
-        self.target = read_measure(target, "the target", b)
+        target = read_measure(target, "the target", b)
+        self.target, self.layouts = match_frames(self.source, target)
         self.discrete = isinstance(self.source, PointCloud) and isinstance(self.target, PointCloud)
         self.where = torch.device(self.device or self.source.device)
+
+    def standardize(self) -> None:
+        self.source, before = standardized(self.source, self.layouts[0], "the source")
+        self.target, after = standardized(self.target, self.layouts[1], "the target")
+        self.layouts = (before, after)
 
     def seconds_left(self) -> float:
         return _USABLE_TIME * (self.max_seconds or math.inf) - (time.monotonic() - self.began)
@@ -183,10 +216,12 @@ class _Job:
 def _announced(transport: Transport) -> Transport:
     plan = transport.plan
     if plan.tol and not plan.converged and not transport.refined:
-        warnings.warn(
-            f"the plan has not converged: its marginal error is {plan.marginal_error:.3g}, above "
-            f"tol={plan.tol:g} (stopped by {plan.stop_reason}); raise epsilon or the budget",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+        found = f"the plan has not converged (stopped by {plan.stop_reason}): {plan_advice(plan)}"
+        warnings.warn(found, ConvergenceWarning, stacklevel=_CALLER)
+    if plan.problem.default_epsilon:
+        doubts = data_advice(plan.problem)
+        if transport.forward_map is not None:
+            doubts += map_advice(transport, transport.verdict)
+        for doubt in doubts:
+            warnings.warn(doubt, VerdictWarning, stacklevel=_CALLER)
     return transport

@@ -32,6 +32,7 @@ _FIT_FLAGS = {
     "seed": "seeds everything that is random (default: 0)",
     "inverse": "true to learn the map back too",
     "refine": "true, false or auto: whether to remove the blur in a third stage",
+    "map.debias": "true, false or auto: whether to undo the shrinkage that the blur causes",
     "plan": "train only the map, on the plan of this run folder or saved transport",
     "columns": "the feature columns, such as a,b,c (default: all numeric ones)",
     "target_columns": "the target's names for those columns, if they differ",

@@ -1,7 +1,7 @@
 """A transformer in the style of scikit-learn, and of POT's `ot.da`."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from lot.api import fit
 from lot.geometry.arrays import ArrayLike
@@ -40,6 +40,8 @@ class TransportTransformer(BaseEstimator):
     max_seconds: float | None = None
     max_steps: int | None = None
     seed: int = 0
+    debias: bool | Literal["auto"] = "auto"
+    standardize: bool = False
 
     def fit(
         self, Xs: ArrayLike, Xt: ArrayLike, *, ys: ArrayLike = None, yt: ArrayLike = None

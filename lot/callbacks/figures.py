@@ -35,12 +35,14 @@ def _panels(titles: list[str], size: float = 3.4) -> tuple[Figure, list[Axes]]:
 
 
 def _drawn(transport: Transport, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Flat samples of the source and of the target, in the user's units."""
+    """Flat samples of the source and of the target, in the user's units, without far rows."""
     problem = transport.plan.problem
 
     def draw(side: int) -> Tensor:
-        points = problem.measures[side].sample(count, stream(seed, "figure", side))
-        return transport.layouts[side].decode(points[:, : problem.dim]).cpu()
+        core = problem.visible(problem.measures[side]).core
+        return (
+            transport.layouts[side].decode(core.sample(count, stream(seed, "figure", side))).cpu()
+        )
 
     return draw(0), draw(1)
 
@@ -170,9 +172,9 @@ def generated_figure(transport: Transport, samples: Tensor) -> Figure:
     return figure
 
 
-def recoloured_figure(*scenes: np.ndarray) -> Figure:
-    """A scene before and after, and the target; of many bands, three stand for red, green, blue."""
-    figure, axes = _panels(["Source", "Recoloured", "Target"][: len(scenes)], size=4)
+def recoloured_figure(titled: dict[str, np.ndarray]) -> Figure:
+    """Scenes side by side; of many bands, three stand for red, green, blue."""
+    (figure, axes), scenes = _panels(list(titled), size=4), titled.values()
     figure.set_figheight(4 * max(scene.shape[0] / scene.shape[1] for scene in scenes) + 0.4)
     for panel, scene in zip(axes, scenes, strict=True):
         step, bands = max(1, max(scene.shape[:2]) // 800), scene.shape[2]

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from lot.callbacks.base import MapCallback, log_picture
 from lot.callbacks.figures import before_after_figure, recoloured_figure
 from lot.commands.folder import SUMMARY_FILE, as_json
@@ -15,7 +17,7 @@ from lot.io.convert import transform_file
 from lot.io.formats.base import ReadOptions
 from lot.io.formats.images import PixelReader
 from lot.results.transport import Transport
-from lot.results.verdict import describe, summarize
+from lot.results.verdict import affine_map, describe, summarize
 
 
 def score(transport: Transport, data: PairDataModule, callbacks: list[Any]) -> dict[str, float]:
@@ -40,18 +42,22 @@ def write_results(
         log_picture(loggers, "before_after", before_after_figure(transport))
         if isinstance(data, FileDataModule) and transport.layouts[0].pixels:
             scenes = _recolour(folder, transport, data)
-            log_picture(loggers, "recoloured", recoloured_figure(*scenes))
+            log_picture(loggers, "recoloured", recoloured_figure(scenes))
     summary = {**summarize(transport), **scores}
     tracker.record(summary, folder / TRANSPORT_FILE)
     write_text(as_json(summary) + "\n", folder / SUMMARY_FILE)
     print(describe(summary), f"Run folder: {folder}", sep="\n")
 
 
-def _recolour(folder: Path, transport: Transport, data: FileDataModule) -> list[Any]:
-    """Recolour the whole source; return it before and after, and the target."""
+def _recolour(folder: Path, transport: Transport, data: FileDataModule) -> dict[str, Any]:
+    """Recolour the whole source; return the scenes to compare, by title."""
     source, target = data.paths
     output = folder / ("recoloured" if source.is_dir() else "recoloured.png")
     if not output.exists():
         transform_file(transport, source, output, ReadOptions())
-    scenes = (source, output, target) if transport.layouts[1].pixels else (source, output)
-    return [PixelReader(path, ReadOptions()).image for path in scenes]
+    (before, after), scene = transport.layouts, PixelReader(source, ReadOptions()).image
+    pixels = torch.from_numpy(scene).flatten(0, 1).to(transport.plan.problem.source.device)
+    affine = after.decode(affine_map(transport, before.encode(pixels))).cpu().numpy()
+    scenes = {"Source": scene, "Affine map": affine.reshape(scene.shape)}
+    scenes["lot's map"] = PixelReader(output, ReadOptions()).image
+    return scenes | ({"Target": PixelReader(target, ReadOptions()).image} if after.pixels else {})

@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-import torch
 
 from lot.datamodules.pairs import PairDataModule
-from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.measures import Measure
 from lot.geometry.streams import read_measure
 from lot.io import columns as matching
 from lot.io.formats import open_reader
 from lot.io.formats.base import Reader, ReadOptions, Rows
 from lot.io.formats.dialect import parse_number
-from lot.results.layout import Layout, normal_form
+from lot.results.layout import Layout, normal_form, standardized
 
 
 def expand(path: str) -> Path:
@@ -114,16 +113,7 @@ class FileDataModule(PairDataModule):
         layout = Layout(matching.feature_names(reader, features), reader.pixels, reader.value_range)
         if reader.names is None and len(features) < reader.width:
             layout = replace(layout, positions=tuple(features))
-        if self.standardize:
-            if not isinstance(cloud, PointCloud):
-                raise ValueError(f"{reader.path} is too large to standardize; scale it beforehand")
-            parts = (a.contiguous() @ (x - cloud.mean).square() for x, a in cloud.blocks())
-            deviations = torch.as_tensor(sum(parts)).sqrt()
-            constant = deviations <= 1e-12 * cloud.mean.abs()
-            layout = replace(layout, centre=cloud.mean, scale=deviations.masked_fill(constant, 1))
-            points = layout.encode(cloud.points).to(cloud.points.dtype)
-            cloud = PointCloud(points.reshape(-1, *cloud.shape), weights, labels)
-        return cloud, layout
+        return standardized(cloud, layout, reader.path) if self.standardize else (cloud, layout)
 
     def _label_file(self, path: Path, owner: Reader, rows: Rows) -> np.ndarray:
         count = len(rows.values)

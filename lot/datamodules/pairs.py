@@ -13,7 +13,7 @@ from lot.geometry.arrays import ArrayKind
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.sampler import Epoch, PairBatch, PairSampler
 from lot.geometry.streams import read_measure
-from lot.results.layout import Layout
+from lot.results.layout import Layout, match_frames
 
 STEPS_PER_EPOCH = 1000  # Batches never run out, so an epoch only sets the pace of callbacks.
 _EVALUATED_POINTS = 4096  # A side, in the one batch that validation and testing look at.
@@ -55,7 +55,10 @@ class PairDataModule(LightningDataModule):
     @cached_property
     def measures(self) -> tuple[Measure, Measure]:
         source, target = self.load()
-        return read_measure(source, "the source"), read_measure(target, "the target")
+        source, target = read_measure(source, "the source"), read_measure(target, "the target")
+        if (source.columns or target.columns) and not any(one.columns for one in self.layouts):
+            target, self.layouts = match_frames(source, target)
+        return source, target
 
     @cached_property
     def kind(self) -> ArrayKind:

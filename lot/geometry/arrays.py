@@ -1,5 +1,7 @@
 """Conversion between what users hand in and the (n, d) tensors that lot works on."""
 
+import math
+import mmap
 import zlib
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -11,9 +13,13 @@ from torch import Tensor
 
 ArrayLike = Any  # Anything that numpy or torch can read as an array of real numbers.
 
+_MOST_DENSIFIED = 1 << 29  # Numbers of a sparse matrix: 4 GB in float64.
+
 
 def as_tensor(values: ArrayLike, name: str) -> Tensor:
     """Return `values` as float32 or float64, sharing memory where that is possible."""
+    if hasattr(values, "toarray") or getattr(values, "layout", torch.strided) != torch.strided:
+        values = _dense(values, name)
     if not isinstance(values, Tensor):
         values = _from_numpy(values, name)
     if values.is_complex():
@@ -22,6 +28,27 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
         return values.detach()
     small = values.element_size() <= 2
     return values.detach().to(torch.float32 if small else torch.float64)
+
+
+def _dense(values: ArrayLike, name: str) -> ArrayLike:
+    if math.prod(values.shape) > _MOST_DENSIFIED:
+        raise ValueError(
+            f"{name} is a sparse matrix of shape {tuple(values.shape)}, too large to make dense; "
+            "pass its leading components, such as those of scikit-learn's TruncatedSVD"
+        )
+    return values.to_dense() if isinstance(values, Tensor) else values.toarray()
+
+
+def is_mapped_file(values: ArrayLike) -> bool:
+    base = values
+    while isinstance(base, np.ndarray):
+        base = base.base
+    return isinstance(base, mmap.mmap)
+
+
+def column_names(values: ArrayLike) -> tuple[str, ...] | None:
+    """A DataFrame's names."""
+    return tuple(map(str, values.columns)) if hasattr(values, "iloc") and values.ndim == 2 else None
 
 
 def _from_numpy(values: ArrayLike, name: str) -> Tensor:

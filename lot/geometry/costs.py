@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 TileWriter = Callable[[slice, slice, Tensor], object]  # write(rows, columns, out) fills `out`.
 _VERY_NEGATIVE = -1e30  # Stands for minus infinity, which a matrix product would turn into NaN.
 _BROADCAST_NUMBERS = 1 << 22  # Bounds the (rows, m, d) differences that `paired` may form.
+_TYPICAL_ROWS = 16  # A centre need only lie inside the bulk of the points.
 _DIAGONAL = 128  # Pairs taken from one matrix's diagonal: more waste work, and fewer waste calls.
 _UNKNOWN_MAGNITUDE = 100  # In spreads: a cautious guess for a cost of unknown form.
 
@@ -50,7 +53,9 @@ class Cost(ABC):
         self, x: Tensor, y: Tensor, u: Tensor, v: Tensor, scale: float, dtype: torch.dtype
     ) -> TileWriter:
         """Prepare to write tiles of scale * (u + v - c) in `dtype`; u and v are float64."""
-        common = torch.promote_types(torch.promote_types(x.dtype, y.dtype), dtype)
+        # A cost of unknown form may lose all of float32's digits far from the origin.
+        common = dtype if type(self) in COSTS.values() else torch.float64
+        common = torch.promote_types(torch.promote_types(x.dtype, y.dtype), common)
         x, y = x.to(common), y.to(common)
         row_terms, column_terms = _balanced(u * scale, v * scale, common)
 
@@ -61,9 +66,14 @@ class Cost(ABC):
         return write
 
 
+def typical_row(values: Tensor) -> Tensor:
+    """The median of some rows, which a far one cannot move."""
+    return values[:: max(1, len(values) // _TYPICAL_ROWS)].median(0).values
+
+
 def _balanced(rows: Tensor, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Move the constant that potentials are free in to one side, before rounding keeps it."""
-    constant = rows.mean()
+    constant = typical_row(rows)
     return (rows - constant).to(dtype), (columns + constant).clamp_min_(_VERY_NEGATIVE).to(dtype)
 
 
@@ -81,7 +91,7 @@ def _product_writer(
 def _centred(points: Tensor, unit: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """(points - centre) * unit in `dtype`, and that centre in float64."""
     points = points.to(torch.promote_types(points.dtype, dtype))
-    centre = points[:: max(1, len(points) // 256)].mean(0)
+    centre = typical_row(points)
     return (points - centre).mul_(unit).to(dtype), centre.double()
 
 
@@ -103,7 +113,7 @@ class SquaredEuclidean(Cost):
         return (x - y).square().sum(-1)
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
-        origin = y.detach().mean(0)
+        origin = typical_row(y.detach())
         x, y = x - origin, y - origin
         return torch.addmm(x.square().sum(1, keepdim=True) + y.square().sum(1), x, y.T, alpha=-2)
 
@@ -187,32 +197,53 @@ def _directions(points: Tensor) -> Tensor:
     return torch.nn.functional.normalize(points, dim=-1, eps=torch.finfo(points.dtype).tiny)
 
 
+_WAYS_TO_CALL = [
+    (takes_arrays, gradient, returns_matrix)
+    for takes_arrays, gradient in ((False, True), (True, False), (False, False))
+    for returns_matrix in (True, False)
+]
+
+
 class FunctionCost(Cost):
     """A cost given as a function of two tensors.
 
     The function either returns all pairs, like `torch.cdist`, or reduces the last axis of
-    broadcast arguments, like `lambda x, y: (x - y).abs().sum(-1)`.
+    broadcast arguments, like `lambda x, y: (x - y).abs().sum(-1)`. One written for NumPy gets
+    arrays, and gives no gradients.
     """
+
+    _takes_arrays = False
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         self.function = function
         self._returns_matrix: bool | None = None
 
+    def _call(self, x: Tensor, y: Tensor) -> Tensor:
+        if not self._takes_arrays:
+            return self.function(x, y)
+        if torch.is_grad_enabled() and (x.requires_grad or y.requires_grad):
+            raise ValueError("this needs the cost's gradient: write it with torch, not NumPy")
+        costs = self.function(x.numpy(force=True), y.numpy(force=True))  # type: ignore[arg-type]
+        return torch.tensor(np.ma.filled(costs.astype(float), np.inf)).to(x)  # type: ignore[attr-defined]
+
     def _gives_all_pairs(self, like: Tensor) -> bool:
         if self._returns_matrix is None:
-            point = like.detach().reshape(-1, like.shape[-1])[:1]
+            point, failures = like.detach().reshape(-1, like.shape[-1])[:1], []
             x, y = point.repeat(2, 1), point.repeat(3, 1)
-            failures = []
-            for returns_matrix, arguments in ((True, (x, y)), (False, (x[:, None], y[None]))):
+            # NumPy's functions take tensors too, but not those that carry a gradient.
+            for takes_arrays, gradient, returns_matrix in _WAYS_TO_CALL:
                 try:
-                    shape = tuple(self.function(*arguments).shape)
+                    with torch.inference_mode(False):
+                        pair = (x, y) if returns_matrix else (x[:, None], y[None])
+                        given: Any = [one.clone().requires_grad_(gradient) for one in pair]
+                        given = [one.cpu().numpy() for one in given] if takes_arrays else given
+                        costs = self.function(*given)
+                    if costs.shape == (2, 3) and isinstance(costs, Tensor) != takes_arrays:
+                        self._takes_arrays, self._returns_matrix = takes_arrays, returns_matrix
+                        return returns_matrix
+                    failures.append(f"returned the shape {tuple(costs.shape)}")
                 except (RuntimeError, ValueError, IndexError, TypeError, AttributeError) as error:
                     failures.append(f"raised {error!r}")
-                    continue
-                if shape == (2, 3):
-                    self._returns_matrix = returns_matrix
-                    return returns_matrix
-                failures.append(f"returned the shape {shape}")
             raise ValueError(
                 f"the cost function must return a (2, 3) tensor for (2, d) and (3, d) points (it "
                 f"{failures[0]}) or for (2, 1, d) and (1, 3, d) points (it {failures[1]})"
@@ -221,14 +252,14 @@ class FunctionCost(Cost):
 
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
         if not self._gives_all_pairs(x):
-            return self.function(x, y)
+            return self._call(x, y)
         x, y = torch.broadcast_tensors(x, y)
         lefts, rights = (side.reshape(-1, side.shape[-1]).split(_DIAGONAL) for side in (x, y))
-        diagonals = [self.function(*pair).diagonal() for pair in zip(lefts, rights, strict=True)]
+        diagonals = [self._call(*pair).diagonal() for pair in zip(lefts, rights, strict=True)]
         return torch.cat(diagonals).reshape(x.shape[:-1])
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.function(x, y) if self._gives_all_pairs(x) else super().matrix(x, y)
+        return self._call(x, y) if self._gives_all_pairs(x) else super().matrix(x, y)
 
 
 class Reversed(Cost):

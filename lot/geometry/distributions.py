@@ -26,11 +26,11 @@ class Gaussian(Measure):
     """
 
     def __init__(self, mean: ArrayLike, covariance: ArrayLike = 1.0) -> None:
-        centre = as_tensor(mean, "the mean").cpu()
+        centre = as_tensor(mean, "the mean").cpu().clone()
         self.shape = tuple(centre.shape)
         self.mean = centre.reshape(-1)
         require_finite(self.mean[None], "the mean")
-        matrix = as_tensor(covariance, "the covariance").double().cpu()
+        matrix = as_tensor(covariance, "the covariance").double().cpu().clone()
         if matrix.shape in ((), (self.dim,)):
             matrix = torch.diag(matrix.expand(self.dim))
         if matrix.shape != (self.dim, self.dim):
@@ -49,7 +49,9 @@ class Gaussian(Measure):
         """The Gaussian with the mean and covariance of (n, ...) `points`."""
         cloud = points if isinstance(points, PointCloud) else PointCloud(points, weights)
         mean, covariance = cloud.moments()
-        return cls(mean.to(cloud.points.dtype).reshape(cloud.shape), covariance)
+        fitted = cls(mean.to(cloud.points.dtype).reshape(cloud.shape), covariance)
+        fitted.columns = cloud.columns
+        return fitted
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         noise = torch.randn(count, self.dim, dtype=self.mean.dtype, generator=generator)

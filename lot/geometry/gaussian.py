@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lot.geometry.measures import PointCloud
 from lot.geometry.problem import Problem
 
 MOST_DIMENSIONS = 2048  # Beyond this a d x d matrix costs more than it helps: only means are used.
@@ -26,17 +27,33 @@ def conditional_mean_matrix(source: Tensor, target: Tensor, epsilon: float) -> T
     return (rotated / ((values.clamp_min(0) + quarter**2).sqrt() + quarter)) @ rotated.T
 
 
+def monge_root(source: PointCloud, target: PointCloud) -> Tensor:
+    """The square root of the Gaussians' Monge matrix, (d, d); a number in very high dimension."""
+    ratio = (target.variance / source.variance) ** 0.25 if source.variance else 1.0
+    if source.dim > MOST_DIMENSIONS or not (source.variance and target.variance):
+        return source.mean.new_tensor(ratio or 1.0)
+
+    def steadied(cloud: PointCloud) -> Tensor:
+        """With few points for the dimension, the smallest variances are far too small."""
+        covariance, noise = cloud.moments()[1] / cloud.variance, cloud.weights.square().sum()
+        covariance.diagonal().mul_(1 + cloud.dim * noise).add_(_FLAT**2)
+        return covariance
+
+    matrix = conditional_mean_matrix(steadied(source), steadied(target), _FLAT**2)
+    return _spectral(matrix, 0, 0.5) * ratio
+
+
 def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """The source's mean, the target's mean and M, which is empty in very high dimension.
 
     With `cautious`, M ignores directions in which the source does not vary, where the exact
     answer would magnify whatever a new point has there.
     """
-    dim = problem.dim
+    dim, first_core, second_core = problem.dim, problem.source.core, problem.target.core
     if dim > MOST_DIMENSIONS:
-        a, b = problem.source.reference.mean, problem.target.reference.mean
+        a, b = first_core.reference.mean, second_core.reference.mean
         return a[:dim], b[:dim], a.new_zeros(0, 0)
-    (a, source), (b, target) = problem.source.moments(), problem.target.moments()
+    (a, source), (b, target) = first_core.moments(), second_core.moments()
     source, target = source[:dim, :dim], target[:dim, :dim]
     first, second = float(source.trace()) or 1.0, float(target.trace()) or 1.0
     source, target = source / first, target / second

@@ -54,10 +54,11 @@ def with_labels(problem: Problem, scores: Tensor, weight: float) -> Problem:
     classes, length = source_classes(problem), (weight * problem.spread / 2) ** 0.5
     shares = target.weights.contiguous() @ scores.double()
     weights = rebalanced(source.weights, classes, shares, 1.0)
-    rows = PointCloud(widened(source.points, classes, length), weights, source.labels)
-    columns = PointCloud(widened(target.points, scores, length), target.weights, target.labels)
+    rows = source.with_points(widened(source.points, classes, length)).reweighted(weights)
+    columns = target.with_points(widened(target.points, scores, length))
     kernel = replace(problem.kernel, cost=labelled_cost(problem.kernel.cost, source.dim))
-    return Problem(rows, columns, kernel, problem.spread, classes.shape[1], source.shape)
+    labelled = replace(problem, label_columns=classes.shape[1], sample_shape=source.shape)
+    return replace(labelled, source=rows, target=columns, kernel=kernel)
 
 
 def widened(points: Tensor, scores: Tensor, length: float) -> Tensor:

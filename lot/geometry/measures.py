@@ -11,7 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lot.geometry import arrays
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, checksum, require_finite
+from lot.geometry.outliers import far_rows
 from lot.geometry.randomness import stream
 
 _REFERENCE_POINTS = 1 << 17  # This many draws of a continuous measure are well within 1% of it.
@@ -50,6 +52,7 @@ class Measure(ABC):
 
     shape: tuple[int, ...]
     device = torch.device("cpu")
+    columns: tuple[str, ...] | None = None  #: The names of a DataFrame that it was made from.
 
     @abstractmethod
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -87,6 +90,11 @@ class Measure(ABC):
         """A fixed cloud that stands for the measure in sums over all of it."""
         return self.cloud("reference")
 
+    @property
+    def core(self) -> "Measure":
+        """The measure without its far rows. A continuous one has no rows to leave out."""
+        return self
+
     def identity(self) -> str:
         """Differs for other data, as far as can be told, so that a resume can refuse them."""
         return f"samples of shape {self.shape}"
@@ -115,6 +123,7 @@ class PointCloud(Measure):
         [3.0]
     """
 
+    @torch.inference_mode(False)  # An inference tensor could not be trained on.
     def __init__(
         self,
         points: ArrayLike,
@@ -127,7 +136,11 @@ class PointCloud(Measure):
         if values.ndim == 0 or values.numel() == 0:
             raise ValueError(f"{name} is empty: its shape is {tuple(values.shape)}")
         self.shape = tuple(values.shape[1:])
-        self.points = values.reshape(len(values), -1).contiguous()
+        self.points, self.columns = values.reshape(len(values), -1), arrays.column_names(points)
+        fixed = arrays.is_mapped_file(points) and not points.flags.writeable
+        if not (fixed and self.points.is_contiguous()):
+            # The caller may change its array later.
+            self.points = self.points.clone(memory_format=torch.contiguous_format)
         self.device = values.device
         self.kind = ArrayKind.of(points, values)
         require_finite(self.points, name)
@@ -136,6 +149,26 @@ class PointCloud(Measure):
         if weights is not None:
             self.weights = normalized(weights, len(values), name).to(self.device)
         self.labels = None if labels is None else _checked_labels(labels, len(values), name)
+
+    @classmethod
+    def sharing(cls, points: Tensor, weights: Tensor) -> "PointCloud":
+        """A cloud on (n, d) points and normalized weights that lot owns and has checked."""
+        cloud = cls.__new__(cls)
+        cloud.points, cloud.weights, cloud.uniform, cloud.labels = points, weights, False, None
+        cloud.shape, cloud.device = tuple(points.shape[1:]), points.device
+        cloud.kind = ArrayKind(dtype=points.dtype, device=points.device)
+        return cloud
+
+    def with_points(self, points: Tensor) -> "PointCloud":
+        """The same rows at other (n, ...) points."""
+        cloud = PointCloud.sharing(points.reshape(len(points), -1).contiguous(), self.weights)
+        cloud.shape, cloud.uniform, cloud.labels = (
+            tuple(points.shape[1:]),
+            self.uniform,
+            self.labels,
+        )
+        cloud.kind, cloud.columns = self.kind, self.columns
+        return cloud
 
     def __len__(self) -> int:
         return len(self.points)
@@ -174,10 +207,34 @@ class PointCloud(Measure):
         """The measure conditioned on `rows`."""
         points = self.points[rows].reshape(-1, *self.shape)
         labels = None if self.labels is None else self.labels[rows.cpu().numpy()]
-        return PointCloud(points, None if self.uniform else self.weights[rows], labels)
+        cloud = PointCloud(points, None if self.uniform else self.weights[rows], labels)
+        cloud.columns = self.columns
+        return cloud
 
     def reweighted(self, weights: Tensor) -> "PointCloud":
-        return PointCloud(self.points.reshape(-1, *self.shape), weights, self.labels)
+        cloud = self.with_points(self.points.reshape(-1, *self.shape))
+        cloud.weights = normalized(weights, len(self), "the cloud").to(self.device)
+        cloud.uniform = False
+        return cloud
+
+    @cached_property
+    def far_rows(self) -> Tensor:
+        """The few rows that lie far from all the others."""
+        return far_rows(self.points, self.weights, self.squared_radii, self.mean).cpu()
+
+    @property
+    def core_rows(self) -> Tensor:
+        return torch.ones(len(self), dtype=torch.bool).index_fill_(0, self.far_rows, False)
+
+    @property
+    def core(self) -> "PointCloud":
+        return self._core if len(self.far_rows) else self
+
+    @cached_property
+    def _core(self) -> "PointCloud":
+        core = self.subset(self.core_rows)
+        core.far_rows = self.far_rows[:0]
+        return core
 
     @property
     def block_size(self) -> int:
@@ -205,6 +262,12 @@ class PointCloud(Measure):
         """The trace of the covariance."""
         return float(self.weights.contiguous() @ self.squared_radii)
 
+    @property
+    def deviations(self) -> Tensor:
+        """Each column's standard deviation, (d,)."""
+        parts = [weights.contiguous() @ (x - self.mean).square() for x, weights in self.blocks()]
+        return torch.as_tensor(sum(parts)).sqrt()
+
     def moments(self) -> tuple[Tensor, Tensor]:
         covariance = self.mean.new_zeros(self.dim, self.dim)
         for points, weights in self.blocks():
@@ -220,7 +283,7 @@ class PointCloud(Measure):
         moved: Any = super().to(device)
         if moved is not self:
             moved.points, moved.weights = self.points.to(device), self.weights.to(device)
-            for cached in ("mean", "squared_radii"):
+            for cached in ("mean", "squared_radii", "_core"):
                 moved.__dict__.pop(cached, None)
         return moved
 
@@ -244,4 +307,4 @@ def _checked_labels(labels: ArrayLike, count: int, name: str) -> np.ndarray:
     array = labels.cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
     if array.shape != (count,):
         raise ValueError(f"{name} has {count} points, but its labels have shape {array.shape}")
-    return array.astype(str) if array.dtype == object else array
+    return array.astype(str) if array.dtype == object else array.copy()

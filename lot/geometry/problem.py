@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
 import torch
@@ -24,9 +25,10 @@ class Problem:
     Attributes:
         spread: By how much the cost typically changes when two pairs swap partners. Terms in x
             alone or y alone, which do not affect the plan, do not affect it either.
-        label_columns: How many trailing columns of the points hold class scores. The cost sees
-            them; maps and users do not.
+        label_columns: How many trailing columns of the points hold class scores, or a mask's
+            row numbers. The cost sees them; maps and users do not.
         sample_shape: With label columns, the shape of a sample without them.
+        default_epsilon: Whether lot chose epsilon, so that its blur is no part of the user's wish.
     """
 
     source: Measure
@@ -35,10 +37,16 @@ class Problem:
     spread: float
     label_columns: int = 0
     sample_shape: tuple[int, ...] = ()
+    default_epsilon: bool = False
 
     @property
     def measures(self) -> tuple[Measure, Measure]:
         return self.source, self.target
+
+    @cached_property
+    def memo(self) -> dict:
+        """What solvers have worked out about this problem, and may use again."""
+        return {}
 
     @property
     def discrete(self) -> bool:
@@ -57,7 +65,7 @@ class Problem:
         if not (self.label_columns and isinstance(measure, PointCloud)):
             return measure
         points = measure.points[:, : self.dim].reshape(-1, *self.source_shape)
-        return PointCloud(points, measure.weights, measure.labels)  # type: ignore[return-value]
+        return measure.with_points(points)  # type: ignore[return-value]
 
     def reversed(self) -> "Problem":
         kernel = self.kernel.transposed()

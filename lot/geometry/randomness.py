@@ -1,10 +1,15 @@
 """Random streams that depend on their arguments alone and leave the global state as it was."""
 
 import hashlib
+import secrets
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+
+#: Held while torch's global generator is borrowed, or saved to be put back.
+GLOBAL_STATE = threading.RLock()
 
 
 def derive_seed(*keys: int | str) -> int:
@@ -18,6 +23,11 @@ def stream(*keys: int | str) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(*keys))
 
 
+def fresh_stream() -> torch.Generator:
+    """A generator that differs on every call."""
+    return stream(secrets.randbits(63))
+
+
 @contextmanager
 def borrowed_global_state(generator: torch.Generator | None) -> Iterator[None]:
     """Let code that only knows torch's global generator draw from `generator` instead."""
@@ -26,7 +36,7 @@ def borrowed_global_state(generator: torch.Generator | None) -> Iterator[None]:
         return
     seed = int(torch.randint(1 << 62, (), generator=generator))
     on_gpu = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=on_gpu):
+    with GLOBAL_STATE, torch.random.fork_rng(devices=on_gpu):
         torch.default_generator.manual_seed(seed)
         if on_gpu:
             torch.cuda.manual_seed(seed)

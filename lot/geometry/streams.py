@@ -1,6 +1,5 @@
 """Measures over data that need not fit in memory. They get network potentials."""
 
-import mmap
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from lot.geometry.arrays import as_tensor, checksum, require_finite
+from lot.geometry.arrays import as_tensor, checksum, is_mapped_file, require_finite
 from lot.geometry.distributions import as_measure
 from lot.geometry.measures import Batch, Measure, equal_weights
 from lot.geometry.randomness import borrowed_global_state, stream
@@ -128,10 +127,7 @@ class DatasetMeasure(Measure):
 
 
 def is_too_large(data: Any) -> bool:
-    base = data
-    while isinstance(base, np.ndarray):
-        base = base.base
-    return isinstance(base, mmap.mmap) and data.nbytes > MOST_RESIDENT_BYTES
+    return is_mapped_file(data) and data.nbytes > MOST_RESIDENT_BYTES
 
 
 def read_measure(data: Any, name: str, weights: Any = None, labels: Any = None) -> Measure:

@@ -9,7 +9,7 @@ import math
 import os
 import pickle
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -22,6 +22,7 @@ from lot.geometry.components import ProjectedCost
 from lot.geometry.costs import COSTS, Cost
 from lot.geometry.distributions import Gaussian, Mixture, Recorded
 from lot.geometry.labels import LabelledCost, labelled_cost
+from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.problem import Problem
 from lot.geometry.regularizers import REGULARIZERS, Regularizer
@@ -45,6 +46,7 @@ Record = dict[str, Any]
 
 FORMAT_VERSION = 1
 TRANSPORT_FILE = "transport.pt"
+_TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss")
 _ARCHITECTURES: dict[str, type[Architecture]] = {"mlp": MLP, "conv": ConvNet}
 
 
@@ -123,6 +125,8 @@ class Writer:
     def cost(self, cost: Cost) -> Record:
         if isinstance(cost, ProjectedCost):
             return {"kind": "projected", "cost": self.cost(cost.cost), "axes": _stored(cost.axes)}
+        if isinstance(cost, MaskedCost):
+            return {"kind": "masked", "cost": self.cost(cost.cost), "allowed": cost.allowed}
         return self.cost(cost.cost) if isinstance(cost, LabelledCost) else self.part(COSTS, cost)
 
     def network(self, network: nn.Module) -> Record:
@@ -173,10 +177,10 @@ class Writer:
             "potentials": [*map(self.potential, (plan.source_potential, plan.target_potential))],
             "cost": self.cost(kernel.cost),
             "regularizer": self.part(REGULARIZERS, kernel.regularizer),
-            **_fields(kernel, "epsilon", "blur", "dtype"),
+            **_fields(kernel, "epsilon", "blur", "dtype", "forbids"),
             "penalties": [kernel.row_marginal.penalty, kernel.column_marginal.penalty],
-            **_fields(problem, "spread", "label_columns", "sample_shape"),
-            **_fields(plan, "tol", "seed", "stop_reason"),
+            **_fields(problem, "spread", "label_columns", "sample_shape", "default_epsilon"),
+            **_fields(plan, "tol", "seed", "stop_reason", "steps"),
             "totals": plan.totals._asdict(),
             "array_kind": {**asdict(plan.kind), "device": None},
         }
@@ -210,6 +214,8 @@ class Reader:
     def cost(self, record: Record) -> Cost:
         if record["kind"] == "projected":
             return ProjectedCost(self.cost(record["cost"]), record["axes"])
+        if record["kind"] == "masked":
+            return MaskedCost(self.cost(record["cost"]), record["allowed"])
         return self.part(COSTS, record)
 
     def network(self, record: Record) -> nn.Module:
@@ -251,16 +257,20 @@ class Reader:
 
     def plan(self, record: Record) -> Plan:
         cost, shape = self.cost(record["cost"]), record["sample_shape"]
-        if record["label_columns"]:
+        if record["label_columns"] and not isinstance(cost, MaskedCost):
             cost = labelled_cost(cost, math.prod(shape))
         regularizer = self.part(REGULARIZERS, record["regularizer"])
         numbers = (record["epsilon"], record["blur"], record["dtype"])
-        kernel = Kernel(cost, regularizer, *numbers, *map(Marginal, record["penalties"]))
+        rows, columns = map(Marginal, record["penalties"])
+        kernel = Kernel(cost, regularizer, *numbers, rows, columns, record.get("forbids", False))
         source, target = map(self.measure, record["measures"])
         problem = Problem(source, target, kernel, record["spread"], record["label_columns"], shape)
+        problem = replace(problem, default_epsilon=record.get("default_epsilon", False))
         u, v = map(self.potential, record["potentials"], (kernel, kernel.transposed()))
         figures = (record["tol"], record["seed"], Totals(**record["totals"]), record["stop_reason"])
-        return Plan(problem, u, v, *figures, ArrayKind(**record["array_kind"]))
+        plan = Plan(problem, u, v, *figures, ArrayKind(**record["array_kind"]))
+        plan.steps = record.get("steps")
+        return plan
 
 
 def packed(transport: Transport, own_parts: bool = True) -> Record:
@@ -271,7 +281,7 @@ def packed(transport: Transport, own_parts: bool = True) -> Record:
         "plan": writer.plan(transport.plan),
         "maps": [None if network is None else writer.map(network) for network in maps],
         "layouts": [asdict(layout) for layout in transport.layouts],
-        **_fields(transport, "refined", "held_out"),
+        **_fields(transport, *_TRAINING),
     }
 
 
@@ -279,8 +289,8 @@ def unpacked(contents: Record, trusted: bool = False) -> Transport:
     reader = Reader(trusted)
     forward, inverse = (record and reader.map(record) for record in contents["maps"])
     source, target = (Layout(**layout) for layout in contents["layouts"])
-    plan, flags = reader.plan(contents["plan"]), (contents["refined"], contents["held_out"])
-    return Transport(plan, forward, inverse, (source, target), *flags)
+    training = {name: contents[name] for name in _TRAINING if name in contents}
+    return Transport(reader.plan(contents["plan"]), forward, inverse, (source, target), **training)
 
 
 def save(transport: Transport, path: str | os.PathLike[str]) -> None:

@@ -41,7 +41,7 @@ class NetworkMap(nn.Module):
         self.network.start_at(problem.visible(problem.target.reference).mean)
 
     def start_from_gaussians(self, problem: Problem) -> None:
-        """Become the affine map between the measures' Gaussians."""
+        """Become the affine map between the measures' Gaussians, at the problem's blur."""
         assert isinstance(self.network, Network)
         self.network.silence()
         self._standardize_inputs(problem)

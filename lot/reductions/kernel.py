@@ -67,6 +67,7 @@ class Kernel:
         blur: The spread of slack within a row of the plan, in the cost's units. It is the unit
             of steps and guesses, and equals epsilon for entropy.
         dtype: The precision of tiles.
+        forbids: Whether the cost is +inf for some pairs.
     """
 
     cost: Cost
@@ -76,6 +77,7 @@ class Kernel:
     dtype: torch.dtype = torch.float32
     row_marginal: Marginal = Marginal()
     column_marginal: Marginal = Marginal()
+    forbids: bool = False
 
     @property
     def scale(self) -> float:
@@ -132,8 +134,10 @@ class Kernel:
     def dense(self, source: Side, target: Side) -> Tensor:
         """H as an (n, m) matrix."""
         matrix = source.points.new_zeros(len(source.points), len(target.points), dtype=self.dtype)
-        for rows, columns, density in self.densities(source.points, source.potential, target):
-            matrix[rows, columns] = density
+        pairs = self.pairs(source.points, source.potential, target)
+        for rows, columns, tile in pairs.tiles(self.scale):
+            forbidden = tile.isneginf()  # Entropy's floor would leave them a trace of mass.
+            matrix[rows, columns] = self.regularizer.density_(tile).masked_fill_(forbidden, 0)
         return summed(matrix)
 
     def row_sums(self, x: Tensor, u: Tensor, partners: Side) -> Tensor:
@@ -248,7 +252,8 @@ class Kernel:
     def _level(self, x: Tensor, partners: Side) -> Tensor:
         """A u of the right size, which gives the heaviest partner no slack."""
         heaviest = partners.rows(partners.weights.argmax()[None])
-        return self.cost.paired(x.double(), heaviest.points.double()) - heaviest.potential
+        costs = self.cost.paired(x.double(), heaviest.points.double())
+        return costs.nan_to_num(torch.nan, posinf=0) - heaviest.potential
 
     def touching(self, x: Tensor, partners: Side) -> Tensor:
         """A u at which each row's best partner, and few others, has mass."""

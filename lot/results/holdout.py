@@ -29,12 +29,13 @@ def split(cloud: PointCloud, seed: int) -> tuple[PointCloud, Tensor]:
     return cloud.reweighted(cloud.weights.index_fill(0, rows, 0)), rows
 
 
-def jittered(cloud: PointCloud, count: int, generator: torch.Generator) -> Tensor:
-    """`count` new points among the cloud's own: each part of the way to a neighbour, plus noise."""
+def jittered(cloud: PointCloud, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """`count` new points, each part of the way to a neighbour plus noise, and their first rows."""
     near = nearest_neighbours(cloud.points, cloud.points, _NEIGHBOURS + 1)[:, 1:]
     starts, _, rows = cloud.draw(count, generator)
+    assert rows is not None
     choices = torch.randint(_NEIGHBOURS, (count,), generator=generator).to(cloud.device)
     steps = cloud.points[near[rows, choices]] - starts
     shares = torch.rand(count, 1, generator=generator).to(steps)
     noise = torch.randn(steps.shape, generator=generator).to(steps)
-    return starts + shares * steps + _JITTER * steps.abs().mean(1, keepdim=True) * noise
+    return starts + shares * steps + _JITTER * steps.abs().mean(1, keepdim=True) * noise, rows

@@ -1,11 +1,14 @@
 """What a transport remembers of its inputs, to match the columns and units of new ones."""
 
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
+
+from lot.geometry.arrays import column_names
+from lot.geometry.measures import Measure, PointCloud
 
 
 @dataclass(frozen=True)
@@ -62,15 +65,38 @@ def positions_in(names: Sequence[object], wanted: Sequence[str], owner: object) 
     return positions
 
 
-def listed(names: Sequence[object]) -> str:
-    shown = ", ".join(repr(str(name)) for name in names[:12])
+def listed(names: Sequence[object], style: Callable[[str], str] = repr) -> str:
+    shown = ", ".join(style(str(name)) for name in names[:12])
     return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def match_frames(source: Any, target: Any) -> tuple[Any, tuple[Layout, Layout]]:
-    """If both are DataFrames, put the target's columns in the source's order; note the names."""
-    first, second = (tuple(map(str, getattr(side, "columns", ()))) for side in (source, target))
-    if first and len(first) == len(second):
+def match_frames(source: Measure, target: Measure) -> tuple[Measure, tuple[Layout, Layout]]:
+    """If both came from DataFrames, put the target's columns in the source's order."""
+    first, second = source.columns, target.columns
+    if first and second and len(first) == len(second):
         order = positions_in(second, first, "the target")
-        target, second = target.iloc[:, order], tuple(second[place] for place in order)
-    return target, (Layout(first or None), Layout(second or None))
+        if order != sorted(order):
+            if not isinstance(target, PointCloud):
+                raise ValueError(f"the target's columns must come in the order {listed(first)}")
+            target = target.with_points(target.points[:, order])
+            target.columns = tuple(second[place] for place in order)
+    return target, (Layout(first), Layout(target.columns))
+
+
+def by_name(values: Any, columns: tuple[str, ...] | None) -> tuple[Any, list[int]]:
+    """A DataFrame's `columns` as an array, with their positions; anything else as it is."""
+    if (names := column_names(values)) is None:
+        return values, []
+    places = positions_in(names, columns, "the DataFrame") if columns else list(range(len(names)))
+    return values.iloc[:, places].to_numpy(), places
+
+
+def standardized(cloud: Measure, layout: Layout, name: object) -> tuple[Measure, Layout]:
+    """Each column with mean 0 and variance 1, far rows aside, and the layout that undoes that."""
+    if not isinstance(cloud, PointCloud):
+        raise ValueError(f"{name} is not held in memory, so standardize it beforehand")
+    centre, deviations = cloud.core.mean, cloud.core.deviations
+    scale = deviations.masked_fill(deviations <= 1e-12 * centre.abs(), 1)
+    layout = replace(layout, centre=centre, scale=scale)
+    points = layout.encode(cloud.points).to(cloud.points.dtype)
+    return cloud.with_points(points.reshape(-1, *cloud.shape)), layout

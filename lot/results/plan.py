@@ -7,10 +7,12 @@ from torch import Tensor
 
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import fresh_stream, stream
 from lot.reductions.kernel import Side
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_neighbours
+from lot.results.layout import by_name
+from lot.results.verdict import Verdict, judge_plan
 from lot.solvers.solution import Solution
 
 MAX_DENSE_ENTRIES = 100_000_000  # 800 MB in float64.
@@ -21,8 +23,8 @@ class Plan(Solution):
     """The regularized plan pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy), held as its potentials.
 
     Attributes:
-        stop_reason: Why training ended: "tolerance", "max_steps", "max_seconds", "diverged", or
-            "stopped" when something else ended it.
+        stop_reason: Why training ended: "tolerance", "max_steps", "max_seconds", "diverged",
+            "stalled" when the cost stayed in doubt, or "stopped" when something else ended it.
 
     Example:
         >>> import lot
@@ -70,7 +72,12 @@ class Plan(Solution):
         if self.certified:
             return True
         finite = math.isfinite(self.dual_objective + self.transport_cost)
-        return finite and self.marginal_error <= self.tol
+        return finite and self.marginal_error <= self.tol and self.diagnostics.cost_doubt <= 1
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the plan can be trusted, and what to change if not."""
+        return judge_plan(self)
 
     def require_same_data(self, measures: tuple[Measure, Measure]) -> None:
         """A vector potential means nothing on other points."""
@@ -91,6 +98,7 @@ class Plan(Solution):
 
     def u(self, x: ArrayLike) -> ArrayLike:
         """The source's potential at any points: (k, d) -> (k,)."""
+        x = by_name(x, self.problem.source.columns)[0]
         points = as_points(x, self.problem.source_shape)
         return ArrayKind.of(x, points).restore(self.potential_at(self._placed(points)))
 
@@ -99,12 +107,14 @@ class Plan(Solution):
         return self.reversed().u(y)
 
     def barycentric(self, x: ArrayLike) -> ArrayLike:
-        """E[Y | x] under the plan, at any points: (k, d) -> (k, d)."""
+        """E[Y | x] under the plan, at any points: (k, d) -> (k, d), in the columns' given order."""
+        x, places = by_name(x, self.problem.source.columns)
         points = as_points(x, self.problem.source_shape)
         placed, target = self._placed(points), self.sides[1]
         values = target.points[:, : self.problem.dim]
         guess = self.source_potential.at(placed) if len(placed) else None
-        return like_input(self.problem.kernel.projection(placed, target, values, guess), x, points)
+        means = self.problem.kernel.projection(placed, target, values, guess)
+        return like_input(means[:, torch.tensor(places).argsort()] if places else means, x, points)
 
     def projection(self, values: Tensor | None = None) -> Tensor:
         """E[values | x] for the source's reference points; by default of the target's points."""
@@ -115,13 +125,13 @@ class Plan(Solution):
     @torch.no_grad()
     @full_precision()
     def sample(self, n: int, *, seed: int | None = None) -> tuple[ArrayLike, ArrayLike]:
-        """Draw x (n, ...) and y (n, ...) from the plan. Calls differ unless `seed` is given.
+        """Draw x (n, ...) and y (n, ...) from the plan. Each call draws afresh, unless seeded.
 
         Each pair takes a pass over the target, or over a large fixed draw of a continuous one.
         """
         if n < 1:
             raise ValueError(f"the number of pairs must be positive, not {n}")
-        generator = self._draws if seed is None else stream(seed, "pairs")
+        generator = fresh_stream() if seed is None else stream(seed, "pairs")
         problem, (source, target) = self.problem, self.sides
         if not isinstance(problem.target, PointCloud):
             target = target.rows(slice(_MOST_DRAWN_PARTNERS))

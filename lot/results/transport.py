@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
@@ -11,8 +12,9 @@ from lot.geometry.randomness import stream
 from lot.networks.architectures import in_blocks
 from lot.networks.maps import NetworkMap
 from lot.reductions.precision import full_precision
-from lot.results.layout import Layout, positions_in
+from lot.results.layout import Layout, by_name
 from lot.results.plan import Plan
+from lot.results.verdict import Verdict, summarize
 
 
 @dataclass(eq=False)
@@ -23,6 +25,8 @@ class Transport:
         plan: The regularized plan that the maps were trained on.
         refined: Whether the map is the refinement stage's.
         held_out: Whether the map's training left out a part of a large point cloud.
+        debiased: Whether the blur's shrinkage was added back to the map.
+        map_steps, map_loss: Its training's length, and its last error as a share of the variance.
 
     Example:
         >>> import lot
@@ -37,6 +41,22 @@ class Transport:
     layouts: tuple[Layout, Layout] = (Layout(), Layout())
     refined: bool = False
     held_out: bool = False
+    debiased: bool = False
+    map_steps: int | None = None
+    map_loss: float | None = None
+
+    def __post_init__(self) -> None:
+        for measure, layout in zip(self.plan.problem.measures, self.layouts, strict=True):
+            measure.columns = measure.columns or layout.columns  # The plan matches them too.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    @property
+    def verdict(self) -> Verdict:
+        """The plan's verdict, and the map's on held-out points, as the command line prints it."""
+        return summarize(self)
 
     def __repr__(self) -> str:
         return f"Transport({self.plan!r}, inverse={self.inverse_map is not None})"
@@ -66,8 +86,12 @@ class Transport:
     def _apply(self, values: ArrayLike, inverse: bool) -> ArrayLike:
         network = self.network(inverse)
         before, after = self.layouts[::-1] if inverse else self.layouts
-        if hasattr(values, "columns") and hasattr(values, "iloc"):
-            return self._apply_to_frame(values, before.columns, inverse)
+        array, places = by_name(values, before.columns)
+        if places:
+            # A DataFrame keeps its index, its order of columns and those that are not mapped.
+            frame = values.copy()
+            frame.isetitem(places, self._apply(array, inverse))
+            return frame
         points = as_points(values, self.shape(inverse))
 
         def mapped(block: Tensor) -> Tensor:
@@ -77,17 +101,6 @@ class Transport:
 
         with full_precision():
             return like_input(in_blocks(mapped, points), values, points)
-
-    def _apply_to_frame(
-        self, frame: ArrayLike, columns: tuple[str, ...] | None, inverse: bool
-    ) -> ArrayLike:
-        """A DataFrame keeps its index, its order of columns and the columns that are not mapped."""
-        names = list(frame.columns)
-        features = positions_in(names, columns, "the DataFrame") if columns else range(len(names))
-        mapped = self._apply(frame.iloc[:, list(features)].to_numpy(), inverse)
-        result = frame.copy()
-        result.isetitem(list(features), mapped)
-        return result
 
     def generate(self, count: int, seed: int = 0) -> Tensor:
         """Map `count` fresh source samples; the result is (count, *the target's shape)."""

@@ -1,103 +1,223 @@
 """Whether a finished transport is any good, and what to change if it is not."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from lot.geometry.measures import Measure, PointCloud
-from lot.geometry.problem import can_refine
+from lot.geometry.gaussian import gaussian_start
+from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.problem import Problem, can_refine
 from lot.geometry.randomness import stream
+from lot.results import likeness
 from lot.results.distances import sliced_distance
 from lot.results.holdout import split
-from lot.results.transport import Transport
+from lot.results.inspection import data_advice, far_rows
+from lot.results.likeness import Likeness, distinct_rows
+
+if TYPE_CHECKING:
+    from lot.results.plan import Plan
+    from lot.results.transport import Transport
 
 _FEWEST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 512, 8192, 1 << 22  # A steady figure, found fast.
 _NOISE_MARGIN, _GOOD_GAIN = 1.5, 3  # Beyond the noise, a good map leaves a third of the distance.
 _ALWAYS_FINE, _NEVER_FINE = 0.1, 0.3  # In radii: what the eye does not see, and always sees.
+_VARIANCE_OFF, _SPREAD_OFF = 0.1, 0.2  # As logarithms: ratios that a user would notice.
+_TOLD_APART = 0.8  # A classifier this good sees two different laws.
+_SIGMAS = 3  # A smaller difference, in standard errors, may be the sample's luck.
+_POOR_FIT = 0.02  # A network that misses this share of the variance is itself the fault.
+_NO_BLUR = 1e-6  # The affine yardstick is the Gaussians' map at this share of epsilon.
+_YARDSTICKS = {"map": "this map", "affine": "the affine map", "target": "the target itself"}
 
 
-def _test_points(measure: Measure, seed: int, side: str) -> tuple[Tensor, Tensor, bool]:
-    """Points, their weights, and whether the map's training left them out."""
+class Verdict(dict[str, Any]):
+    """The figures of `summary.json`, which print as the command line's verdict.
+
+    `verdict["advice"]` lists what is wrong, and is empty if nothing is.
+
+    Example:
+        >>> import lot
+        >>> verdict = lot.solve([0, 1], [2, 3], epsilon=0.05).verdict
+        >>> verdict["converged"], verdict["advice"], str(verdict)[:15]
+        (True, [], 'Plan: converged')
+    """
+
+    def __str__(self) -> str:
+        return describe(self)
+
+    __repr__ = __str__
+
+
+def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
+    names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
+    verdict = Verdict({name: getattr(plan, name) for name in (*names, "stop_reason")})
+    verdict["default_epsilon"] = plan.problem.default_epsilon
+    verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem)
+    if not plan.problem.kernel.balanced:
+        verdict["mass"] = plan.mass
+    advice = [] if plan.converged else [plan_advice(plan, refined)]
+    return Verdict(verdict, advice=advice + data_advice(plan.problem))
+
+
+def summarize(transport: "Transport") -> Verdict:
+    """The figures of `summary.json` that come from the transport alone."""
+    verdict = judge_plan(transport.plan, transport.refined)
+    if transport.forward_map is not None:
+        verdict.update(refined=transport.refined, debiased=transport.debiased)
+        verdict.update(_Trial(transport).figures())
+        verdict["advice"] = verdict.pop("advice") + map_advice(transport, verdict)
+    return verdict
+
+
+def _test_points(measure: Measure, seed: int) -> tuple[Batch, bool]:
+    """Points, and whether the map's training left them out."""
     if not isinstance(measure, PointCloud):
         count = max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_NUMBERS // measure.dim))
-        return *measure.draw(count, stream(seed, "verdict", side))[:2], True
-    rows = split(measure, seed)[1]
-    if len(rows):
-        return measure.points[rows], measure.weights[rows], True
-    return measure.points, measure.weights, False
+        return measure.draw(count, stream(seed, "verdict", "source")), True
+    if len(rows := split(measure, seed)[1]):
+        return Batch(measure.points[rows], measure.weights[rows]), True
+    return measure.whole(), False
 
 
-def summarize(transport: Transport) -> dict[str, Any]:
-    """The figures of `summary.json` that come from the transport alone."""
-    plan = transport.plan
-    names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
-    summary = {name: getattr(plan, name) for name in (*names, "stop_reason")}
-    if not plan.problem.kernel.balanced:
-        summary["mass"] = plan.mass
-    advice = [] if plan.converged else [_plan_advice(transport)]
-    if transport.forward_map is not None:
-        summary |= {"refined": transport.refined, **_distances(transport)}
-        advice += _map_advice(transport, summary)
-    return {**summary, "advice": advice}
+def _core_problem(transport: "Transport") -> Problem:
+    whole = transport.plan.problem
+    source, target = (whole.visible(measure).core for measure in whole.measures)
+    kernel = whole.kernel.widened(_NO_BLUR)
+    return replace(whole, source=source, target=target, kernel=kernel, label_columns=0)
 
 
-def _distances(transport: Transport) -> dict[str, Any]:
-    plan, (before, after) = transport.plan, transport.layouts
-    problem = plan.problem
-    x, a, held_out = _test_points(problem.source, plan.seed, "source")
-    x = before.decode(x[:, : problem.dim])
-    target = problem.target.reference
-    many = max(_FEWEST_POINTS, min(4 * _MOST_POINTS, 2 * _MOST_NUMBERS // problem.dim))
-    drawn = (target.sample(count, stream(plan.seed, "verdict", count)) for count in (many, len(x)))
-    y, other = (points[:, : problem.dim] for points in drawn)
-    return {
-        "distance_before": sliced_distance(after.encode(x), y, a),
-        "distance_after": sliced_distance(after.encode(transport(x)), y, a),
-        # What a perfect map would score on this many points.
-        "distance_noise": sliced_distance(other, y, a),
-        "distance_held_out": held_out and transport.held_out,
-    }
+def affine_map(transport: "Transport", x: Tensor) -> Tensor:
+    """The yardstick: the Monge map between the two Gaussians at (n, d) x, in training's units."""
+    a, b, matrix = gaussian_start(_core_problem(transport), cautious=True)
+    return b + ((x - a) @ matrix.T if len(matrix) else x - a)
 
 
-def _plan_advice(transport: Transport) -> str:
-    plan = transport.plan
-    second = {"max_seconds": "--max_seconds", "diverged": "lower --dual.learning_rate"}
-    remedy = f"raise --epsilon or {second.get(plan.stop_reason, '--dual.max_steps')}"
-    aside = " (which matters to the plan, not to the refined map)" if transport.refined else ""
-    return f"the marginal error {plan.marginal_error:.3g} is above {plan.tol:g}{aside}: {remedy}"
+class _Trial:
+    """The map on held-out points, in the units of training, with far rows left out."""
+
+    def __init__(self, transport: "Transport") -> None:
+        self.problem, self.seed = _core_problem(transport), transport.plan.seed
+        self.x, held_out = _test_points(self.problem.source, self.seed)
+        self.affine = affine_map(transport, self.x.points)
+        self.held_out, (before, after) = held_out and transport.held_out, transport.layouts
+        original = before.decode(self.x.points)
+        self.unmoved, self.mapped = after.encode(original), after.encode(transport(original))
+
+    def figures(self) -> dict[str, Any]:
+        target, weights = self.problem.target.reference, self.x.weights
+        many = max(_FEWEST_POINTS, min(4 * _MOST_POINTS, 2 * _MOST_NUMBERS // target.dim))
+        y, other = (target.sample(n, stream(self.seed, "verdict", n)) for n in (many, len(weights)))
+        return {
+            "distance_before": sliced_distance(self.unmoved, y, weights),
+            "distance_after": sliced_distance(self.mapped, y, weights),
+            "distance_noise": sliced_distance(other, y, weights),  # What a perfect map would score.
+            "distance_held_out": self.held_out,
+            **self._likenesses(),
+        }
+
+    def _likenesses(self) -> dict[str, Any]:
+        target, generator = self.problem.target.reference, stream(self.seed, "likeness")
+        rows = distinct_rows(self.x, likeness.MOST_POINTS, generator)
+        columns = distinct_rows(target.whole(), 2 * len(rows), generator)
+        if (count := len(columns) // 2) < likeness.FEWEST_POINTS:
+            return {}
+        rows, y = rows[:count], target.points[columns]
+        y, other = y[:count], y[-count:]
+        samples = (self.mapped[rows], self.affine[rows], other)
+        found = [Likeness.of(points, y) for points in samples]
+        radii = (y.double() - target.mean).square().sum(1)
+        figures: dict[str, Any] = {"compared_points": count}
+        figures["variance_noise"] = float(radii.std() / radii.mean()) * (2 / count) ** 0.5
+        for name, scores in zip(_YARDSTICKS, found, strict=True):
+            figures |= {f"{name}_{key}": value for key, value in scores._asdict().items()}
+        ours, affine = (scores.mismatch(target.variance**0.5) for scores in found[:2])
+        luck = 1 / math.sqrt(count)
+        alike = affine <= ours + _SIGMAS * luck
+        as_alike = alike and found[1].classifier <= found[0].classifier + _SIGMAS * luck / 2
+        return figures | {"affine_is_as_good": as_alike}
 
 
-def _map_advice(transport: Transport, summary: dict[str, Any]) -> list[str]:
+def plan_advice(plan: "Plan", refined: bool = False) -> str:
+    """Why the plan has not converged, and what would help."""
+    found = f"the marginal error {plan.marginal_error:.3g} is above {plan.tol:g}"
+    remedy = "raise --epsilon"
+    if plan.marginal_error <= plan.tol:
+        found = (
+            f"the marginal error {plan.marginal_error:.3g} is within {plan.tol:g}, but that mass "
+            "may have to cross a gap between clusters, so the cost may be off by more than 5%"
+        )
+        remedy = "solve each cluster apart, raise --epsilon, or give a penalty for each marginal"
+    if plan.stop_reason == "max_seconds":
+        remedy += ", or raise --max_seconds"
+    elif plan.stop_reason == "diverged":
+        remedy += ", or lower --dual.learning_rate"
+    elif plan.stop_reason == "max_steps" and plan.steps and plan.marginal_error > plan.tol:
+        remedy += ", or raise --dual.max_steps"
+    aside = " (which matters to the plan, not to the refined map)" if refined else ""
+    return f"{found}{aside}: {remedy}"
+
+
+def _map_fault(transport: "Transport", figures: dict[str, Any]) -> tuple[str, bool] | None:
+    """What is wrong with the map's image, and whether that is shrinkage."""
     problem = transport.plan.problem
-    before, after, noise = (summary[f"distance_{when}"] for when in ("before", "after", "noise"))
-    if not math.isfinite(after):
-        return ["the map gives NaN: lower --map.learning_rate"]
-    radius = problem.visible(problem.target.reference).variance ** 0.5
+    if count := figures.get("compared_points"):
+        variance, spread = figures["map_variance"], figures["map_local_spread"]
+        if abs(math.log(variance + 1e-9)) > _VARIANCE_OFF + _SIGMAS * figures["variance_noise"]:
+            return f"has {variance:.2g} times the target's variance", variance < 1
+        if math.inf > abs(math.log(spread + 1e-9)) > _SPREAD_OFF + _SIGMAS / math.sqrt(count):
+            return f"has {spread:.2g} times the target's local spread", spread < 1
+        if figures["map_classifier"] > _TOLD_APART + 1 / math.sqrt(count):
+            return f"is told from the target {figures['map_classifier']:.0%} of the time", False
+    before, after, noise = (figures[f"distance_{when}"] for when in ("before", "after", "noise"))
+    radius = problem.visible(problem.target.reference).core.variance ** 0.5
     left = math.sqrt(max(0.0, after**2 - (_NOISE_MARGIN * noise) ** 2))
-    fine = min(max(before / _GOOD_GAIN, _ALWAYS_FINE * radius), _NEVER_FINE * radius)
-    if not problem.kernel.balanced or left <= fine:
+    if left > min(max(before / _GOOD_GAIN, _ALWAYS_FINE * radius), _NEVER_FINE * radius):
+        return "is still far from the target", not transport.debiased
+    return None
+
+
+def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
+    problem = transport.plan.problem
+    if not math.isfinite(figures["distance_after"]):
+        return ["the map gives NaN: lower --map.learning_rate"]
+    if not problem.kernel.balanced or not (fault := _map_fault(transport, figures)):
         return []
-    sharper = "lower --epsilon" + " or give --refine true" * can_refine(problem)
-    remedy = f"if it looks shrunken, {sharper}; otherwise raise --map.max_steps"
-    return [f"the mapped source is still far from the target: {remedy}"]
+    remedies = []
+    if fault[1]:
+        remedies += ["give --map.debias true"] * (not transport.debiased) + ["lower --epsilon"]
+    if transport.map_steps == 0:
+        return [f"the mapped source {fault[0]}: the map took no step, so it is only its start"]
+    if not remedies or (transport.map_loss or 0) > _POOR_FIT:
+        remedies += ["raise --map.max_steps", "give more points"]
+    remedies += ["give --refine true"] * (can_refine(problem) and not transport.refined)
+    return [f"the mapped source {fault[0]}: {', or '.join(remedies)}"]
 
 
 def describe(summary: dict[str, Any]) -> str:
     """The verdict for the terminal."""
     state = "converged" if summary["converged"] else "NOT converged"
+    chosen = " (chosen from the data)" * summary.get("default_epsilon", False)
     lines = [
         f"Plan: {state} (stopped by {summary['stop_reason']}). Marginal error "
         f"{summary['marginal_error']:.3g}, transport cost {summary['transport_cost']:.4g}, "
-        f"epsilon {summary['epsilon']:.3g}."
+        f"epsilon {summary['epsilon']:.3g}{chosen}."
     ]
     if "distance_after" in summary:
         points = "held-out" if summary["distance_held_out"] else "training"
+        kind = next((name for name in ("refined", "debiased") if summary.get(name)), "barycentric")
         lines.append(
-            f"Map: distance to the target on {points} points "
+            f"Map: {kind}. Distance to the target on {points} points "
             f"{summary['distance_before']:.3g} before, {summary['distance_after']:.3g} after "
             f"(sampling noise {summary['distance_noise']:.2g})."
         )
+    if count := summary.get("compared_points"):
+        lines.append(f"  {f'On {count:,} points':18}  variance  local spread  classifier")
+        for key, name in _YARDSTICKS.items():
+            first, second, third = (summary[f"{key}_{one}"] for one in Likeness._fields[:3])
+            lines.append(f"  {name:18}{first:10.2f}{second:14.2f}{third:12.2f}")
+        if summary["affine_is_as_good"]:
+            lines.append("The affine map between the two Gaussians is as good on these points.")
     if "knn_accuracy" in summary:
         after, before = summary["knn_accuracy"], summary["knn_accuracy_source_only"]
         lines.append(f"1-NN accuracy: {after:.1f}% (source only: {before:.1f}%).")

@@ -12,6 +12,7 @@ from lot.reductions.kernel import Kernel, Marginal, Side
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_distances
 from lot.reductions.workers import summed
+from lot.solvers.certificate import Residuals, allowed_error, cost_error
 from lot.solvers.quantize import stratified_rows
 
 _EXACT_PAIRS = 1 << 24  # Up to here every row is summed, as sampling would save nothing.
@@ -20,6 +21,8 @@ _RELATIVE_UNCERTAINTY = 0.07  # The error is then known to a quarter, at over th
 _ROUGH = 1.2  # An estimate this much less certain than that is worth making again.
 _GROWTH_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # So that few rounds reach the sample.
 _COLLAPSED = 100  # A plan with this many times too little mass has no meaningful cost.
+_MOST_NOISE = 0.3  # Under a larger error, a continuous side's draw could hide a real one.
+_LEAST_SLACK = -1e4  # Has no mass, and stands for a forbidden pair's -inf in a product with it.
 _LANDMARKS = 16  # Enough to tell a point in a tail or a small cluster from the rest.
 
 
@@ -33,6 +36,8 @@ class Totals(NamedTuple):
     cost: float
     dual: float
     squared_density: float
+    #: The bound on the cost's error over what `converged` allows; 0 if none was looked for.
+    cost_doubt: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Diagnostics:
         transport_cost: E_pi[c] per unit of mass; NaN if the plan has next to none.
         concentration: E_pi[H]. A point shares its mass with about 1 / concentration of the other
             measure.
+        cost_doubt: Above 1, the marginals' errors could put the cost off by more than 5%.
     """
 
     marginal_error: float
@@ -53,6 +59,7 @@ class Diagnostics:
     transport_cost: float
     mass: float
     concentration: float
+    cost_doubt: float = 0.0
 
     @classmethod
     def of(cls, totals: Totals) -> "Diagnostics":
@@ -60,15 +67,16 @@ class Diagnostics:
         error = totals.imbalance / wanted if math.isfinite(totals.imbalance / wanted) else math.inf
         cost = totals.cost / mass if totals.mass > wanted / _COLLAPSED else math.nan
         noise = math.sqrt(totals.imbalance_variance) / wanted
-        return cls(error, noise, totals.dual, cost, totals.mass, totals.squared_density / mass)
+        concentration = totals.squared_density / mass
+        return cls(error, noise, totals.dual, cost, totals.mass, concentration, totals.cost_doubt)
 
     @property
     def rough(self) -> bool:
         return self.uncertainty > _ROUGH * _RELATIVE_UNCERTAINTY * self.marginal_error
 
     def within(self, tol: float) -> bool:
-        """Whether the error is below `tol` by more than luck."""
-        settled = self.marginal_error + 2 * self.uncertainty <= tol
+        """Whether the error is below `tol` by more than luck, and the cost is vouched for."""
+        settled = self.marginal_error + 2 * self.uncertainty <= tol and self.cost_doubt <= 1
         return settled and math.isfinite(self.dual_objective + self.transport_cost)
 
 
@@ -79,42 +87,63 @@ def survey_pairs(source_count: int, target_count: int) -> int:
 
 
 class _Probe:
-    """Row sums of one side against the whole other side, on all rows or on a growing sample."""
+    """Row sums of one side against the whole other side, on all rows or on a growing sample.
 
-    def __init__(self, kernel: Kernel, side: Side, other: Side, generator: torch.Generator) -> None:
+    If the other side is `drawn` from a continuous measure, its two halves are summed apart.
+    """
+
+    def __init__(
+        self, kernel: Kernel, side: Side, other: Side, drawn: bool, generator: torch.Generator
+    ) -> None:
         self.kernel, self.side, self.other, self.generator = kernel, side, other, generator
+        half = len(other.points) // 2
+        self.parts = [other.rows(slice(half)), other.rows(slice(half, None))] if drawn else [other]
         self.chances: Tensor | None = None
         self.drawn, self.exact = 0, False
-        self.weights = self.potential = self.sums = side.weights.new_zeros(0)
+        self.rows, self.sums = side.rows(slice(0)), side.weights.new_zeros(0, len(self.parts))
 
     def know_all(self, sums: Tensor) -> None:
-        self.weights, self.potential = self.side.weights, self.side.potential
-        self.sums, self.exact = sums, True
+        self.rows, self.sums, self.exact = self.side, sums, True
+
+    def _sums_of(self, rows: Side) -> Tensor:
+        sums = [self.kernel.row_sums(rows.points, rows.potential, part) for part in self.parts]
+        return torch.stack(sums, 1)
 
     def extend_to(self, count: int) -> None:
         side = self.side
         if self.exact or count <= self.drawn:
             return
         if count >= len(side.points):
-            self.know_all(self.kernel.row_sums(side.points, side.potential, self.other))
+            self.know_all(self._sums_of(side))
             return
         if self.chances is None:
             self.chances = _suspicion(side, self.generator)
         more = count - self.drawn
         rows, weights = stratified_rows(self.chances, side.weights, more, self.generator)
-        points, _, potential = side.rows(rows)
-        self.weights = torch.cat([self.weights * self.drawn, weights * more]) / count
-        self.potential = torch.cat([self.potential, potential])
-        self.sums = torch.cat([self.sums, self.kernel.row_sums(points, potential, self.other)])
-        self.drawn = count
+        points, _, potential = map(torch.cat, zip(self.rows, side.rows(rows), strict=True))
+        weights = torch.cat([self.rows.weights * self.drawn, weights * more]) / count
+        self.rows, self.drawn = Side(points, weights, potential), count
+        self.sums = torch.cat([self.sums, self._sums_of(side.rows(rows))])
 
     def residuals(self) -> Tensor:
-        return (self.sums - self.kernel.row_marginal.density(self.potential)) * self.weights
+        wanted = self.kernel.row_marginal.density(self.rows.potential)
+        return (self.sums.sum(1) - wanted) * self.rows.weights
 
     def imbalance(self) -> tuple[float, float]:
         """E|row sum - wanted|, and the variance of that estimate."""
         terms = self.residuals().abs()
-        return float(terms.sum()), 0.0 if self.exact else float(terms.var() * len(terms))
+        seen, variance = float(terms.sum()), 0.0 if self.exact else float(terms.var() * len(terms))
+        if len(self.parts) == 1 or not 0 < seen < _MOST_NOISE:
+            return seen, variance
+        # The halves' noises are independent, so their product has the mean of the true error's
+        # square, whose root bounds the error.
+        wanted = self.kernel.row_marginal.density(self.rows.potential)
+        terms = (2 * self.sums - wanted[:, None]).prod(1) * self.rows.weights
+        square, noise = float(terms.sum()), float(terms.var().nan_to_num() * len(terms)) ** 0.5
+        bound = math.sqrt(max(0.0, square - 2 * noise))
+        if math.sqrt(max(0.0, square + 2 * noise)) > seen:
+            return seen, variance
+        return bound, (math.sqrt(max(0.0, square + 2 * noise)) - bound) ** 2 / 4
 
 
 @torch.no_grad()
@@ -129,7 +158,7 @@ def _all_sums(kernel: Kernel, source: Side, target: Side) -> tuple[Tensor, Tenso
         density = kernel.regularizer.density_(spare.resize_(tile.shape).copy_(tile))
         row_sums[rows] += density @ b[columns]
         column_sums[columns] += a[rows] @ density
-        totals[0] += a[rows] @ (tile.mul_(density) @ b[columns])
+        totals[0] += a[rows] @ (tile.clamp_min_(_LEAST_SLACK).mul_(density) @ b[columns])
         totals[1] += a[rows] @ (kernel.regularizer.penalty_(tile.copy_(density)) @ b[columns])
         totals[2] += a[rows] @ (density.clamp_(1e-15, 1e15).square_() @ b[columns])
     slack, penalty, squared = summed(totals).tolist()
@@ -164,21 +193,33 @@ def _side_means(marginal: Marginal, side: Side) -> tuple[float, float, float]:
     return mass, float(weights @ side.potential) / max(mass, 1e-300), float(reward)
 
 
-def survey(kernel: Kernel, source: Side, target: Side, seed: int, tol: float = math.inf) -> Totals:
+def survey(
+    kernel: Kernel,
+    source: Side,
+    target: Side,
+    seed: int,
+    tol: float = math.inf,
+    drawn: tuple[bool, bool] = (False, False),
+    certify_below: float = 0.0,
+    memo: dict | None = None,
+) -> Totals:
     """Sum sampled rows and columns, each against the whole other side.
 
-    The sample grows until the marginal error is known to 7%, unless it is over twice `tol`.
+    The sample grows until the marginal error is known to 7%, unless it is over twice `tol`. A side
+    that is `drawn` stands for a continuous measure, and its sampling noise is not counted. The
+    cost's certificate is found if the marginal error is below `certify_below`; see `cost_error`.
     """
     generator, counts = stream(seed, "survey"), (len(source.points), len(target.points))
-    by_rows = _Probe(kernel, source, target, generator)
-    probes = (by_rows, _Probe(kernel.transposed(), target, source, generator))
+    by_rows = _Probe(kernel, source, target, drawn[1], generator)
+    probes = (by_rows, _Probe(kernel.transposed(), target, source, drawn[0], generator))
     budget = _EXACT_PAIRS if counts[0] * counts[1] <= _EXACT_PAIRS else _EXACT_PAIRS // 2
     sizes = [max(math.isqrt(budget), budget // other) for other in counts[::-1]]
     sides = [_thinned(source, sizes[0], generator), _thinned(target, sizes[1], generator)]
     *sums, (sampled_mass, *sampled) = _all_sums(kernel, *sides)
     if sides[0] is source and sides[1] is target:
         for probe, known in zip(probes, sums, strict=True):
-            probe.know_all(known)
+            if len(probe.parts) == 1:
+                probe.know_all(known[:, None])
     count = _FEWEST_ROWS
     while True:
         for probe in probes:
@@ -188,9 +229,9 @@ def survey(kernel: Kernel, source: Side, target: Side, seed: int, tol: float = m
         excess = (variance**0.5 / max(_RELATIVE_UNCERTAINTY * imbalance, 1e-7)) ** 2
         if not excess > 1 or count >= _MOST_ROWS or imbalance > 2 * tol:
             break
-        drawn = max(count, min(probe.drawn for probe in probes if not probe.exact))
+        done = max(count, min((probe.drawn for probe in probes if not probe.exact), default=0))
         growth = min(max(_GROWTH_MARGIN * excess, _LEAST_GROWTH), _MOST_GROWTH)
-        count = min(_MOST_ROWS, int(drawn * growth))
+        count = min(_MOST_ROWS, int(done * growth))
 
     # c = u + v - slack. The means of u and v are exact, so only small terms are sampled.
     means = [_side_means(probe.kernel.row_marginal, probe.side) for probe in probes]
@@ -200,6 +241,20 @@ def survey(kernel: Kernel, source: Side, target: Side, seed: int, tol: float = m
     slack, penalty, squared_density = (term * mass / max(sampled_mass, 1e-300) for term in sampled)
     cost = -slack
     for probe, (_, mean, _) in zip(probes, means, strict=True):
-        cost += mass * mean + float(probe.residuals() @ (probe.potential - mean))
-    dual = means[0][2] + means[1][2] + penalty
-    return Totals(mass, wanted, imbalance, variance, cost, dual, squared_density)
+        cost += mass * mean + float(probe.residuals() @ (probe.rows.potential - mean))
+    if cost < 0 and _is_never_negative(kernel, source, target):
+        cost = 0.0  # The terms cancel only to rounding, or to the sample's noise.
+    dual, doubt = means[0][2] + means[1][2] + penalty, 0.0
+    if imbalance <= certify_below * wanted:
+        residuals = [Residuals(probe.rows, probe.residuals()) for probe in probes]
+        allowed, memo = allowed_error(cost, kernel.blur * wanted), {} if memo is None else memo
+        doubt = cost_error(kernel, (source, target), residuals, allowed, drawn, memo) / allowed
+    return Totals(mass, wanted, imbalance, variance, cost, dual, squared_density, doubt)
+
+
+@torch.no_grad()
+def _is_never_negative(kernel: Kernel, source: Side, target: Side) -> bool:
+    """Whether the cost is not below zero between some rows and their best partners."""
+    x, _, u = source.rows(slice(_FEWEST_ROWS))
+    best = kernel.pairs(x, u, target).top(1, kernel.scale)[:, 0]
+    return bool(kernel.cost.paired(x.double(), target.points[best].double()).min() >= -1e-12)

@@ -9,15 +9,17 @@ from torch import Tensor, nn
 
 from lot.geometry.gaussian import gaussian_start
 from lot.geometry.labels import with_labels
+from lot.geometry.masks import with_mask
 from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.problem import Problem
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import PairSampler
 from lot.networks.architectures import Architecture, network_from
 from lot.networks.potentials import NetworkPotential, Potential, Quadratic
 from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Progress
 from lot.solvers.convergence import Diagnostics, Totals, survey_pairs
+from lot.solvers.feasibility import require_feasible
 from lot.solvers.label_inference import infer_scores
 from lot.solvers.learners import Learner, NetworkLearner, Residual, VectorLearner, ascend
 from lot.solvers.multilevel import coarse_potentials, coarse_start
@@ -35,6 +37,11 @@ _LABEL_TIME, _COARSE_TIME = 1 / 2, 1 / 3  # Shares of a time limit; the rest is 
 _MOST_TRUST = 1e6  # In visits: an exact start, which a batch's noise should hardly move.
 _CLEAR_LOSS = 1.25  # The error's estimate is noisy and later is usually better: allow this much.
 _CONSTANT_POINTS, _OVERFULL = 1024, 0.98  # A few overfull rows must not empty all the others.
+
+
+def scales_of(problem: Problem) -> tuple[float, float, float, bool]:
+    """What `DualSolver.take_scales` takes."""
+    return problem.kernel.epsilon, problem.kernel.blur, problem.spread, problem.default_epsilon
 
 
 class BatchDual(NamedTuple):
@@ -55,12 +62,18 @@ class DualSolver:
     def __init__(
         self, problem: Problem, options: Options, progress: Progress, seed: int, size: int
     ) -> None:
-        self.problem = self.unlabelled = problem
+        self.unlabelled = problem
+        self.problem = problem if options.mask is None else with_mask(problem, options.mask)
         self.options, self.progress, self.seed, self.batch_size = options, progress, seed, size
         self.networks = (options.source_potential, options.target_potential)
-        if options.use_labels and self.networks != (None, None):
-            raise ValueError("label-aware transport needs vector potentials")
-        self.u, self.v = self._learners()
+        if (options.use_labels or options.mask is not None) and self.networks != (None, None):
+            raise ValueError("label-aware transport and masks need vector potentials")
+        if options.use_labels and options.mask is not None:
+            raise ValueError("give a mask or the source's labels, not both")
+        require_feasible(self.problem)
+        has_networks = self.networks != (None, None) or not problem.discrete
+        with borrowed_global_state(stream(seed, "dual", "weights") if has_networks else None):
+            self.u, self.v = self._learners()
         self.vectors = [side for side in (self.u, self.v) if isinstance(side, VectorLearner)]
         visits = (_DEFAULT_VISITS * len(side.potential.values) // size for side in self.vectors)
         self.default_steps = max([_DEFAULT_STEPS, *visits])
@@ -110,7 +123,7 @@ class DualSolver:
         if given is not None or not isinstance(measure, PointCloud):
             network = network_from(given, measure.shape, scalar=True)
             potential = NetworkPotential(network, measure.shape, measure.dim)
-            potential.adapt(measure.reference, self.problem.spread)
+            potential.adapt(measure.core.reference, self.problem.spread)
             return NetworkLearner(potential)
         # u and v drift in opposite directions, so a vector averages as long as a network does.
         weight = min(1, AVERAGING_RATE * max(1, len(measure) / self.batch_size))
@@ -141,11 +154,20 @@ class DualSolver:
         for learner in (self.u, self.v):
             learner.settle_start(trust)
         self._judge(self.u.snapshot(), self.v.snapshot(), totals)
+        if isinstance(totals, Totals) and totals.cost_doubt > 1 and options.tol:
+            self.progress.stop_reason = "stalled"  # Steps cannot carry mass where sweeps could not.
         # In low dimension a coarse solution is often better than a network gets, and sooner.
         free = options.warm_start and self.networks == (None, None) and not self.problem.discrete
         if free and self.problem.dim <= _MOST_COARSE_DIMENSIONS and not self.progress.stop_reason:
             until = deadline(_COARSE_TIME)
             self._judge(*coarse_potentials(self.problem, options.tol, self.seed, until))
+
+    def take_scales(self, epsilon: float, blur: float, spread: float, default: bool) -> None:
+        def rescaled(problem: Problem) -> Problem:
+            kernel = replace(problem.kernel, epsilon=epsilon, blur=blur)
+            return replace(problem, kernel=kernel, spread=spread, default_epsilon=default)
+
+        self.problem, self.unlabelled = rescaled(self.problem), rescaled(self.unlabelled)
 
     def take_scores(self, scores: Tensor) -> None:
         """Pose the label-aware problem for the target's (m, classes) scores."""
@@ -211,6 +233,7 @@ class DualSolver:
         best = self.best
         assert best is not None
         best.stop_reason = self.progress.stop_reason or "stopped"
+        best.steps = self.progress.steps
         best.price_massless_points()
         rough = not best.certified and self.problem.discrete and best.diagnostics.rough
         if rough and best.stop_reason != "max_seconds":

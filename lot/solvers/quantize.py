@@ -1,5 +1,6 @@
 """Nested summaries of a point cloud: a tree of cells, each stood in for by its centroid."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from lot.geometry.randomness import stream
 
 _AXES, _AXES_POINTS = 12, 4096  # Cells can only be small in a few dimensions, which are found fast.
 _MOST_ROUTED_POINTS = 1 << 21  # A larger cloud's cells are weighed on a sample of it.
+_FAR_CELLS = 4  # Far rows are few, and get up to one cell for this many of the rest.
 _SPLIT_SHARE = 0.7  # Not every cell splits in a round, so that wide ones catch up.
 
 
@@ -108,6 +110,22 @@ class Quantizer:
         self._membership = torch.where(beyond, sibling.index_select(0, cell), cell)
         self._count += count
         return True
+
+
+def cells_of(cloud: PointCloud, seed: int, sketch_points: int) -> Callable[[int], Cells]:
+    """`Quantizer.cells`, with far rows in cells of their own, where they do not move the rest."""
+    core = Quantizer(cloud.core, seed, sketch_points)
+    if cloud.core is cloud:
+        return core.cells
+    rows = cloud.far_rows.to(cloud.device)
+    far, share = Quantizer(cloud.subset(rows), seed, sketch_points), cloud.weights[rows].sum()
+
+    def cells(count: int) -> Cells:
+        inner, outer = core.cells(count), far.cells(count // _FAR_CELLS)
+        weights = torch.cat([inner.weights * (1 - share), outer.weights * share])
+        return Cells(torch.cat([inner.points, outer.points]), weights, None, inner.lost_variance)
+
+    return cells
 
 
 def _favouring_far_points(

@@ -8,8 +8,9 @@ from typing import Self
 import torch
 
 from lot.geometry.arrays import ArrayKind
+from lot.geometry.measures import PointCloud
 from lot.geometry.problem import Problem
-from lot.geometry.randomness import derive_seed, stream
+from lot.geometry.randomness import derive_seed
 from lot.networks.architectures import frozen_copy
 from lot.networks.potentials import Potential, VectorPotential
 from lot.reductions.kernel import Side
@@ -17,6 +18,8 @@ from lot.solvers.convergence import Diagnostics, Totals, survey
 
 
 class Solution:
+    steps: int | None = None  #: The steps of Algorithm 1 behind it, if they are known.
+
     def __init__(
         self,
         problem: Problem,
@@ -30,15 +33,16 @@ class Solution:
     ) -> None:
         self.problem, self.tol, self.seed, self.stop_reason = problem, tol, seed, stop_reason
         self.source_potential, self.target_potential = source_potential, target_potential
-        self.kind, self._draws = kind or ArrayKind(), stream(seed, "plan")
-        # A number is the exact marginal error; the other figures then wait until they are needed.
+        self.kind = kind or ArrayKind()
+        # A number is the exact marginal error of a plan whose cost is vouched for; the other
+        # figures then wait until they are needed.
         self._totals = totals
 
     @property
     def totals(self) -> Totals:
         if not isinstance(known := self._totals, Totals):
             tol = math.inf if known is None else 0
-            found = survey(self.problem.kernel, *self.sides, self.seed, tol)
+            found = self._survey(self.seed, tol, certify=known is None)
             if known is not None:
                 found = found._replace(imbalance=known * found.wanted_mass, imbalance_variance=0.0)
             self._totals = known = found
@@ -62,7 +66,12 @@ class Solution:
 
     def resurvey(self, *keys: int | str, tol: float = math.inf) -> None:
         """Estimate the figures on rows chosen by `keys`; roughly, if far above `tol`."""
-        self._totals = survey(self.problem.kernel, *self.sides, derive_seed(self.seed, *keys), tol)
+        self._totals = self._survey(derive_seed(self.seed, *keys), tol, certify=True)
+
+    def _survey(self, seed: int, tol: float, certify: bool) -> Totals:
+        source, target = (not isinstance(one, PointCloud) for one in self.problem.measures)
+        drawn, below = (source, target), self.tol * certify
+        return survey(self.problem.kernel, *self.sides, seed, tol, drawn, below, self.problem.memo)
 
     @cached_property
     def sides(self) -> tuple[Side, Side]:

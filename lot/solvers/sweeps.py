@@ -16,6 +16,7 @@ _MOST_DRIFT = 18.0  # In epsilons: a kept H can be rescaled this far and keep fl
 _ANDERSON_MEMORY = 8  # Older steps add little, and make the extrapolation ill-conditioned.
 _ANDERSON_RIDGE = 1e-5  # Bounds the extrapolation while the residual hardly changes.
 _SETBACK, _WORST_SETBACK = 1.5, 2  # The error may rise this much over the last, and the least, one.
+_PATIENCE, _PROGRESS = 100, 0.9  # Sweeps that gain less than this have stalled, as at a gap.
 _ANNEALING_RATIO = 3  # Epsilon falls by about this a step, so the last answer stays a good start.
 _ROUGH_TOL, _ROUGH_SWEEPS = 0.02, 30  # A step on the way down only needs to be rough.
 
@@ -26,6 +27,8 @@ class Swept(NamedTuple):
     source: Side
     target: Side
     error: float
+    #: The mass that each row, or each column, has too much; the other side has none.
+    excess: tuple[Tensor | None, Tensor | None] = (None, None)
 
 
 class Sweeper:
@@ -122,33 +125,38 @@ def solve_by_sweeps(
     """Improve the sides' potentials until the marginal error is `tol`. Weights must be positive."""
     if len(source.points) < len(target.points):
         swapped = solve_by_sweeps(kernel.transposed(), target, source, tol, most_sweeps, deadline)
-        return Swept(swapped.target, swapped.source, swapped.error)
+        return Swept(swapped.target, swapped.source, swapped.error, swapped.excess[::-1])
     kind = ScalingSweeper if kernel.regularizer.multiplicative else Sweeper
     sweep = kind(kernel, source, target, tol)
     anderson = _Anderson(target.weights, kernel.blur)
     v = fallback = target.potential
-    best, least_error, accepted_error = (source.potential, v), math.inf, math.inf
+    best, accepted_error = Swept(source, target, math.inf), math.inf
     # A short sweep is finished even when time is up, as a cold start has no answer without one.
     limit = deadline if len(source.points) * len(v) > _MOST_CACHED_PAIRS else Deadline()
-    for _ in range(most_sweeps):
+    milestone = math.inf
+    for count in range(1, most_sweeps + 1):
         with limit.cutting_passes():
             u, sums, following = sweep(v)
         if limit.passed():
             break
         wanted = kernel.column_marginal.density(v)
-        imbalance = (target.weights * (sums - wanted).abs()).sum()
-        error = float(imbalance / (target.weights * sums).sum())
-        if error < least_error:
-            best, least_error = (u, v), error
-        if error / 2 <= tol or deadline.passed():
+        excess = target.weights * (sums - wanted)
+        error = float(excess.abs().sum() / (target.weights * sums).sum()) / 2
+        if error < best.error:
+            sides = (source._replace(potential=u), target._replace(potential=v))
+            best = Swept(*sides, error, (None, excess))
+        if error <= tol or deadline.passed():
             break
-        if error <= _SETBACK * min(accepted_error, _WORST_SETBACK * least_error) or v is fallback:
+        if count % _PATIENCE == 0:
+            if best.error > _PROGRESS * milestone:
+                break
+            milestone = best.error
+        if error <= _SETBACK * min(accepted_error, _WORST_SETBACK * best.error) or v is fallback:
             accepted_error, fallback = error, following
             v = anderson.propose(v, following)
         else:
             anderson, v = _Anderson(target.weights, kernel.blur), fallback
-    u, v = best
-    return Swept(source._replace(potential=u), target._replace(potential=v), least_error / 2)
+    return best
 
 
 def anneal(
@@ -161,13 +169,45 @@ def anneal(
     deadline: Deadline,
 ) -> Swept:
     """Solve at `kernel`, coming down from `start` times its epsilon in loosely solved steps."""
-    steps, rough = int(math.log(max(start, 1), _ANNEALING_RATIO)), max(tol, _ROUGH_TOL)
+    steps = int(math.log(max(start, 1), _ANNEALING_RATIO))
+    rough = max(tol, _ROUGH_TOL)
     for step in range(steps, 0, -1):
         if deadline.passed():
             break
         wide = kernel.widened(start ** (step / steps))
-        source, target, _ = solve_by_sweeps(wide, source, target, rough, _ROUGH_SWEEPS, deadline)
+        source, target = solve_by_sweeps(wide, source, target, rough, _ROUGH_SWEEPS, deadline)[:2]
     return solve_by_sweeps(kernel, source, target, tol, most_sweeps, deadline)
+
+
+def anneal_tightly(
+    kernel: Kernel,
+    source: Side,
+    target: Side,
+    start: float,
+    tol: float,
+    sweeps: int,
+    until: Deadline,
+) -> Swept:
+    """The same with every step solved to `tol`, as mass only crosses a gap that the blur spans.
+
+    Potentials are nearly linear in the blur, so each step starts on the line through the last two.
+    Otherwise the share of mass that crosses a gap would be cubed at each step, and soon lost.
+    """
+    steps = math.ceil(math.log(max(start, 1), _ANNEALING_RATIO))
+    solved: list[tuple[float, tuple[Side, Side]]] = []
+    for step in range(steps, -1, -1):
+        wide = kernel.widened(start ** (step / steps) if step else 1)
+        if len(solved) > 1:
+            (wider, before), (last, after) = solved[-2:]
+            ahead = 1 + (wide.blur - last) / (last - wider)
+            source, target = (
+                new._replace(potential=old.potential.lerp(new.potential, ahead))
+                for old, new in zip(before, after, strict=True)
+            )
+        swept = solve_by_sweeps(wide, source, target, tol, sweeps, until)
+        source, target = swept[:2]
+        solved = [*solved[-1:], (wide.blur, (source, target))]
+    return swept
 
 
 def unpriced(points: Tensor, weights: Tensor) -> Side:

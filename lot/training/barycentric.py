@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from lot.geometry.costs import CostLike, as_cost
 from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.problem import can_refine
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
-from lot.networks.architectures import Architecture, Network, in_blocks, network_from
+from lot.networks.architectures import Architecture, Network, in_blocks
 from lot.networks.maps import NetworkMap
 from lot.reductions.kernel import Side
 from lot.results.holdout import jittered, split
+from lot.results.likeness import debiasing_strength
 from lot.results.plan import Plan
+from lot.results.transport import Transport
 from lot.solvers.ascent import tempered
+from lot.solvers.debias import Shrinkage
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 
@@ -31,6 +36,8 @@ _MOST_FILLING_WORK, _PAIR_WORK = 1 << 37, 50  # In multiply-adds; a pair costs i
 _MOST_DRAWS, _DRAWN_NUMBERS = 32, 1024  # Partners for each point, and fewer of large ones.
 _HEAVIEST_ROW = 10  # A row's weight is tempered past this, so that one cannot rule a step.
 _LOSS_SMOOTHING = 0.02  # The logged loss averages about fifty steps.
+_MOST_TWINS = 1 << 13  # More points hardly change the measured shrinkage.
+_UNBLURRED = 1e-3  # A debiased map starts from the Gaussians' map at this share of epsilon.
 _ENOUGH_VISITS = 200  # More visits of each point only overfit.
 
 
@@ -57,6 +64,8 @@ class BarycentricMapModule(MapStage):
         learning_rate: The peak rate.
         optimizer: The optimizer.
         gradient_clip_val: The largest norm of the gradient.
+        debias: Add back what averaging over the blur takes away, so that the map's image does not
+            shrink. "auto" does so if epsilon was not given and it brings the image closer.
 
     Example:
         >>> import lot, pytorch_lightning as pl
@@ -69,6 +78,7 @@ class BarycentricMapModule(MapStage):
     stem = "map"
     default_steps = 1500  # Enough for the default network; longer starts to overfit.
     running_loss: Tensor
+    shrinkage: Shrinkage | None
 
     def __init__(
         self,
@@ -86,6 +96,7 @@ class BarycentricMapModule(MapStage):
         learning_rate: float | None = None,
         optimizer: OptimizerName = "soap",
         gradient_clip_val: float | None = None,
+        debias: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__(
             max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
@@ -94,6 +105,13 @@ class BarycentricMapModule(MapStage):
         self.plan, self.distance = plan, as_cost(distance)
         self.warm_start, self.exact_targets, self.partners = warm_start, exact_targets, partners
         self.fewest_partners = partners if exact_targets else 0
+        if debias not in (True, False, "auto"):
+            raise ValueError(f"debias must be true, false or 'auto', not {debias!r}")
+        if debias is True and not self.distance.quadratic:
+            raise ValueError("debiasing corrects a mean, so it needs the distance sqeuclidean")
+        self.debias, self.shrinkage = debias, None
+        #: The share of the shrinkage that is added back; None until "auto" is settled.
+        self.strength = None if debias == "auto" else float(debias)
         self._given_network = (as_network(network),)
         #: Each training point's exact projection, where those are computed.
         self.targets: Tensor | None = None
@@ -106,6 +124,14 @@ class BarycentricMapModule(MapStage):
         self.running_loss.lerp_(loss.detach(), max(_LOSS_SMOOTHING, 1 / (self.progress.steps + 1)))
         self.log(f"{self.name}/loss", self.running_loss)
         self.descend(loss)
+
+    @property
+    def transport(self) -> Transport:
+        result = super().transport
+        if self.direction == "forward":
+            result.debiased, result.map_steps = bool(self.strength), self.progress.steps
+            result.map_loss = float(self.running_loss)
+        return result
 
     def _exact_loss(self, mapped: Tensor, x: Batch) -> Tensor:
         _, weights, rows = x
@@ -120,6 +146,8 @@ class BarycentricMapModule(MapStage):
         if self.distance.quadratic:
             # Up to a constant, a row's term is its mass times the distance to its mean partner.
             sums, means = kernel.expectation(x.points, self._potential(0, x), target, values)
+            if self.shrinkage:
+                means = means + self.shrinkage(x.points[:, : self._dim], x.indices)
             row_losses = self.distance.paired(means, mapped)
         else:
             # A few partners drawn from each row stand for all, which spares p x p x d work.
@@ -144,7 +172,7 @@ class BarycentricMapModule(MapStage):
 
     def build(self) -> None:
         problem = self.view.problem
-        network = network_from(self._given_network[0], problem.source_shape, scalar=False)
+        network = self.new_network(self._given_network[0], problem.source_shape, scalar=False)
         affine = self.warm_start and isinstance(network, Network) and not network.bounded
         self.hold(NetworkMap(network, problem.source_shape, problem.dim, affine))
         self.register_buffer("running_loss", torch.zeros((), dtype=torch.float64))
@@ -161,7 +189,28 @@ class BarycentricMapModule(MapStage):
             pairs = len(problem.source) * len(problem.target.reference)
             if self.distance.quadratic and pairs <= _MOST_PROJECTED_PAIRS:
                 self.targets = self._in_time(_PROJECTION_TIME, self.view.projection)
-                self._fill_gaps()
+        with self.progress.together():
+            self._choose_debiasing()
+        if self.targets is not None:
+            if self.shrinkage:
+                points, _, rows = problem.visible(problem.source.reference).whole()
+                self.targets = self.targets + self.shrinkage(points, rows)
+            self._fill_gaps()
+
+    def _choose_debiasing(self) -> None:
+        """Settle "auto", once: a resumed stage keeps its choice."""
+        problem = self.view.problem
+        plain = self.distance.quadratic and can_refine(problem) and problem.default_epsilon
+        bounded = getattr(self.map.network, "bounded", False)
+        if self.strength is None and (bounded or not plain):
+            self.strength = 0.0
+        if self.strength != 0:
+            count = self.partners if self.targets is None else _MOST_TWINS
+            deadline = self.progress.deadline(_FILLING_TIME)
+            shrinkage = Shrinkage(problem, count, self.data.seed, deadline)
+            self.strength = self.strength or debiasing_strength(self.view, shrinkage)
+            shrinkage.strength = self.strength
+            self.shrinkage = shrinkage if self.strength else None
 
     def _in_time(self, share: float, work: Callable[[], Tensor]) -> Tensor | None:
         """The result of `work`, unless the time limit's `share` ends it first."""
@@ -178,11 +227,13 @@ class BarycentricMapModule(MapStage):
         cheap = count * len(target.points) * (cloud.dim + _PAIR_WORK) <= _MOST_FILLING_WORK
         small = len(self._held_rows) > 0 and len(cloud) <= _SMALL_CLOUD
         plain = kernel.balanced and not problem.label_columns
-        if self.targets is None or not (plain and small and cheap):
+        if not (plain and small and cheap):
             return
-        points = jittered(cloud, count, self.stream("jitter"))
+        points, rows = jittered(cloud, count, self.stream("jitter"))
         project = partial(kernel.projection, points, target, target.points)
         if (means := self._in_time(_FILLING_TIME, project)) is not None:
+            assert self.targets is not None
+            means = means + self.shrinkage(points, rows) if self.shrinkage else means
             weights = nn.functional.pad(cloud.weights, (0, count), value=_COPIES_WEIGHT / count)
             self._training = PointCloud(torch.cat([cloud.points, points]), weights)
             self.targets = torch.cat([self.targets, means])
@@ -202,7 +253,9 @@ class BarycentricMapModule(MapStage):
 
     def start(self) -> None:
         if self.map.affine:
-            self.map.start_from_gaussians(self.view.problem)
+            problem = self.view.problem
+            kernel = problem.kernel.widened(_UNBLURRED if self.shrinkage else 1)
+            self.map.start_from_gaussians(replace(problem, kernel=kernel))
         elif self.warm_start and isinstance(self.map.network, Network):
             self.map.start_from_mean(self.view.problem)
         self.reset_copies()
@@ -219,6 +272,14 @@ class BarycentricMapModule(MapStage):
             self.figures["held_out_loss"] = score
         self.offer(score, _SCORE_NOISE)
         self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["lot"]["debias"] = self.strength
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.strength = checkpoint["lot"].get("debias", 0.0)
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """Also E d(Y, f(x)), with one partner Y drawn from the plan for each point."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lot.geometry.arrays import ArrayLike
 from lot.geometry.components import ProjectedCost
 from lot.geometry.costs import CostLike, as_cost
 from lot.geometry.labels import source_classes
@@ -22,7 +23,7 @@ from lot.reductions.workers import agreed
 from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.solvers.convergence import Totals
-from lot.solvers.dual import DualSolver
+from lot.solvers.dual import DualSolver, scales_of
 from lot.solvers.learners import Learner
 from lot.solvers.options import Options, pose
 from lot.solvers.solution import Solution
@@ -60,6 +61,7 @@ class DualOTModule(Stage):
         learning_rate: The peak rate for networks.
         optimizer: The optimizer for networks.
         gradient_clip_val: The largest norm of the networks' gradient.
+        mask: An (n, m) table that is true where a pair of points is allowed.
 
     Example:
         >>> import lot, pytorch_lightning as pl
@@ -71,6 +73,7 @@ class DualOTModule(Stage):
 
     name = "dual"
     solver_class = DualSolver
+    widest_blur = 1.0  #: A pipeline that has time for a sharper map lowers this; see `pose`.
 
     def __init__(
         self,
@@ -96,6 +99,7 @@ class DualOTModule(Stage):
         learning_rate: float | None = None,
         optimizer: OptimizerName = "soap",
         gradient_clip_val: float | None = None,
+        mask: ArrayLike = None,
     ) -> None:
         super().__init__(
             max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
@@ -103,7 +107,7 @@ class DualOTModule(Stage):
         asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty, use_labels)
         networks = (as_network(source_potential), as_network(target_potential))
         finer = (epsilon_scale, *networks, label_weight, sgd_step, initial_epsilon_factor)
-        self.options = Options(*asked, tol, max_steps, warm_start, *finer)
+        self.options = Options(*asked, tol, max_steps, warm_start, *finer, mask)
         vars(self).update(vars(self.options))  # Each argument reads as an attribute too.
         self._recalled: Problem | None = None
 
@@ -136,7 +140,7 @@ class DualOTModule(Stage):
         return self.solver.problem
 
     def build(self) -> None:
-        problem = self._recalled or pose(*self.data.measures, self.options)
+        problem = self._recalled or pose(*self.data.measures, self.options, self.widest_blur)
         seed, size = self.data.seed, self.points_per_batch
         self.solver = solver = self.solver_class(problem, self.options, self.progress, seed, size)
         self.u, self.v, self.default_steps = solver.u, solver.v, solver.default_steps
@@ -155,7 +159,7 @@ class DualOTModule(Stage):
             raise ValueError("the ranks hold different data; each must load the same measures")
         self.solver.start()
         self.figures = _figures(self.solver.latest)
-        if self.problem.label_columns:
+        if self.options.use_labels:
             self.get_buffer("target_scores").copy_(self.solver.scores)
 
     def check(self) -> None:
@@ -195,6 +199,7 @@ class DualOTModule(Stage):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
+        checkpoint["lot"]["scales"] = scales_of(self.problem)
         if (best := self.solver.best) is not None:
             potentials = (best.source_potential, best.target_potential)
             checkpoint["lot"]["best_potentials"] = [side.state_dict() for side in potentials]
@@ -203,6 +208,11 @@ class DualOTModule(Stage):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         attached, saved = self.data is not None, checkpoint["lot"]
         super().on_load_checkpoint(checkpoint)
+        if attached:
+            # The potentials only mean anything at the epsilon that they were trained for.
+            asked = (*self.data.measures, self.options, self.widest_blur)
+            scales = saved.get("scales") or scales_of(pose(*asked, plain_scales=True))
+            self.solver.take_scales(*scales)
         if attached and self.options.use_labels:
             self.solver.take_scores(checkpoint["state_dict"]["target_scores"])
         if attached and (states := saved.get("best_potentials")):

@@ -58,7 +58,7 @@ class Stopping(Callback):
         self._ended = False
         self._end_if_over(trainer, stage)
         # A start that has converged still gets one idle step, for monitors and checkpoints to see.
-        trainer.should_stop &= progress.stop_reason != "tolerance"
+        trainer.should_stop &= progress.stop_reason not in ("tolerance", "stalled")
 
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
         if not self._ended:

@@ -12,9 +12,12 @@ from lot.geometry.sampler import PairBatch
 from lot.networks.architectures import frozen_copy
 from lot.networks.maps import NetworkMap
 from lot.results.distances import sliced_distance
+from lot.results.inspection import without_far_rows
 from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.training.stage import Stage
+
+_CORE_TIME = 1 / 2  # Of a time limit, for solving again without far rows.
 
 
 class MapStage(Stage):
@@ -34,11 +37,13 @@ class MapStage(Stage):
 
     @cached_property
     def view(self) -> Plan:
-        """The plan, turned so that the map goes from its source to its target."""
+        """The plan without far rows, turned so that the map goes from its source to its target."""
         if self.plan is None:
             raise ValueError(f"{type(self).__name__} needs a plan: pass a DualOTModule's `plan`")
         self.plan.require_same_data(self.data.measures)
-        return self.plan if self.direction == "forward" else self.plan.reversed()
+        found = without_far_rows(self.plan, self.progress.deadline(_CORE_TIME))
+        core = found if isinstance(found, Plan) else Plan.of(found, self.plan.kind)
+        return core if self.direction == "forward" else core.reversed()
 
     def start_from(self, transport: Transport) -> None:
         """Take the plan, and the maps so far, of an earlier stage."""

@@ -1,7 +1,7 @@
 """Runs the stages in turn. The command line and the Python functions both come through here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, TypeVar
 
 from lot.datamodules.pairs import PairDataModule
@@ -65,8 +65,7 @@ class Pipeline:
         else:
             dense = len(self._cloud_sizes()) == 2 and self.data.measures[0].dim <= 2
             if self.dual.data is None and dense and self._has_time_for_monge_map():
-                scale = _SHARPER * self.dual.options.epsilon_scale
-                self.dual.options = replace(self.dual.options, epsilon_scale=scale)
+                self.dual.widest_blur = _SHARPER
             self.dual.attach(self.data)
         if self._refinement() is not None:
             labelled = isinstance(self.dual, DualOTModule) and self.dual.options.use_labels
@@ -78,7 +77,8 @@ class Pipeline:
             return False
         asked, enough = self.dual.options, _FEWEST_SECONDS * (1 + self.inverse)
         posed = (asked.epsilon, asked.source_penalty, asked.target_penalty, asked.components)
-        return (self.max_seconds or 0) >= enough and not (any(posed) or asked.use_labels)
+        restricted = asked.use_labels or asked.mask is not None
+        return (self.max_seconds or 0) >= enough and not (any(posed) or restricted)
 
     def _cloud_sizes(self) -> list[int]:
         return [len(side) for side in self.data.measures if isinstance(side, PointCloud)]

@@ -5,37 +5,51 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import torch
-from pytorch_lightning import Trainer
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import LambdaCallback
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from lot.datamodules.pairs import PairDataModule
+from lot.geometry.randomness import GLOBAL_STATE, borrowed_global_state
+from lot.networks.architectures import Network
 from lot.training.stage import Stage
+
+_quiet, _quiet_lock = ExitStack(), threading.Lock()
+_quiet_callers: list[None] = []
 
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Silence Lightning's banners and tips, which would repeat for every stage."""
-    names = [name for name in logging.root.manager.loggerDict if "lightning" in name]
-    levels = {logging.getLogger(name): logging.getLogger(name).level for name in names}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=PossibleUserWarning)
-        warnings.filterwarnings("ignore", module="pytorch_lightning")
-        for logger in levels:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in levels.items():
-                logger.setLevel(level)
+    """Silence Lightning's banners. Threads share these settings, so the last one restores them."""
+    with _quiet_lock:
+        if not _quiet_callers:
+            _quiet.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", category=PossibleUserWarning)
+            warnings.filterwarnings("ignore", module="pytorch_lightning")
+            names = [name for name in list(logging.root.manager.loggerDict) if "lightning" in name]
+            for logger in map(logging.getLogger, names):
+                _quiet.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.WARNING)
+        _quiet_callers.append(None)
+    try:
+        yield
+    finally:
+        with _quiet_lock:
+            _quiet_callers.pop()
+            if not _quiet_callers:
+                _quiet.close()
 
 
 def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> None:
-    with torch.enable_grad():
+    with torch.enable_grad(), ExitStack() as context:
         stage.attach(data)
+        if any(not isinstance(live.network, Network) for _, live in stage.averaged_pairs()):
+            # A user's network may draw from the global generator, for dropout.
+            context.enter_context(borrowed_global_state(stage.stream("training")))
         stage.to(device).begin()
         stage.progress.limit_steps([stage.max_steps], stage.default_steps, stage.enough_steps())
         if stage.progress.stop_reason:
@@ -43,8 +57,11 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
             return
         interrupt_handler = signal.getsignal(signal.SIGINT)
         try:
-            with quiet_lightning():
-                single_process_trainer(device).fit(stage, datamodule=data)
+            with quiet_lightning(), ExitStack() as starting:
+                # On its way to the first step, Lightning saves and restores the global generators.
+                starting.enter_context(GLOBAL_STATE)
+                started = LambdaCallback(on_train_start=lambda *_: starting.close())
+                single_process_trainer(device, started).fit(stage, datamodule=data)
         except SystemExit as exit_:
             # Lightning answers Ctrl-C by exiting and by ignoring the next one.
             if not isinstance(exit_.__context__, KeyboardInterrupt):
@@ -54,11 +71,12 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
             raise KeyboardInterrupt from None
 
 
-def single_process_trainer(device: torch.device) -> Trainer:
+def single_process_trainer(device: torch.device, *callbacks: Callback) -> Trainer:
     return Trainer(
         accelerator=device.type,
         devices=1 if device.type == "cpu" else [device.index or 0],
         limit_val_batches=0,
         barebones=True,
+        callbacks=list(callbacks),
         plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
     )

@@ -15,7 +15,7 @@ from lot.geometry.problem import Problem, can_refine, require_positive
 from lot.geometry.regularizers import L2
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
-from lot.networks.architectures import Architecture, frozen_copy, in_blocks, network_from
+from lot.networks.architectures import Architecture, frozen_copy, in_blocks
 from lot.networks.potentials import NetworkPotential
 from lot.reductions.kernel import Side
 from lot.results.distances import sliced_distance
@@ -168,7 +168,8 @@ class RefinementModule(MapStage):
         given = self._earlier.network(self.direction == "inverse")
         self.hold(copy.deepcopy(given).requires_grad_(True).train())
         shape = problem.target.shape
-        self.v = NetworkPotential(network_from(self.architecture, shape, True), shape, problem.dim)
+        network = self.new_network(self.architecture, shape, scalar=True)
+        self.v = NetworkPotential(network, shape, problem.dim)
         self.v.adapt(problem.target.reference, problem.spread)
         self.best_v = frozen_copy(self.v)
         self.register_buffer("baseline", torch.zeros((), dtype=torch.float64))

@@ -17,6 +17,7 @@ from lot.geometry.problem import require_positive, require_step_limit
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import PairBatch, PairSampler
 from lot.io.archive import NotBuiltIn, packed, unpacked
+from lot.networks.architectures import network_from
 from lot.networks.soap import Soap
 from lot.results.transport import Transport
 from lot.solvers.budget import Progress
@@ -85,8 +86,7 @@ class Stage(LightningModule):
             return
         self.data, began = data, time.monotonic()
         try:
-            with borrowed_global_state(self.stream("weights")):
-                self.build()
+            self.build()
         except BaseException:
             self.data = None  # type: ignore[assignment]
             raise
@@ -97,8 +97,7 @@ class Stage(LightningModule):
 
     def begin(self) -> None:
         """Start the stage's clock, and run the warm start unless it has run."""
-        with borrowed_global_state(self.stream("start")):
-            self.progress.begin(self.place if self._placed_on != self.device else None, self.start)
+        self.progress.begin(self.place if self._placed_on != self.device else None, self.start)
         self._placed_on = self.device
 
     def restore_finished(self, data: PairDataModule, checkpoint: dict[str, Any]) -> None:
@@ -114,6 +113,10 @@ class Stage(LightningModule):
 
     def stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.data.seed, self.name, *keys)
+
+    def new_network(self, given: Any, shape: tuple[int, ...], scalar: bool) -> nn.Module:
+        with borrowed_global_state(self.stream("weights")):
+            return network_from(given, shape, scalar)
 
     def sampler(self, source: Measure, target: Measure | None) -> PairSampler:
         sizes = (self.points_per_batch, max(self.points_per_batch, self.fewest_partners))

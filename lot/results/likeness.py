@@ -1,0 +1,102 @@
+"""How alike two samples of the same size are."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lot.geometry.measures import Batch
+from lot.geometry.randomness import stream
+from lot.reductions.tiles import nearest_neighbours
+from lot.solvers.debias import Shrinkage
+from lot.solvers.solution import Solution
+
+FEWEST_POINTS = 25  # Fewer have no neighbourhoods to compare.
+MOST_POINTS = 2000  # The figures are then good to a few percent, and take a moment.
+_STRENGTHS = (0.0, 0.5, 0.75, 1.0)  # Where the map contracts, the whole correction overshoots.
+_STEADY_PARTNERS = 32  # A mean over this many has noise well below the points' spacing.
+_FEWEST_TO_CHOOSE = 100  # With fewer points, luck would choose between two maps.
+_CLEAR_GAIN = 0.02  # Debiasing adds a little noise, which a smaller gain does not pay for.
+_SPACING_NEIGHBOUR, _VOTERS = 10, 5  # The usual sizes of these two tests.
+
+
+class Likeness(NamedTuple):
+    """For two samples of one law these are about 1, 1, 0.5 and 0.
+
+    Attributes:
+        variance: The ratio of the total variances.
+        local_spread: The ratio of the median distances to the tenth neighbour.
+        classifier: How often a point's five neighbours tell which sample it is from.
+        energy: E|x - y| - E|x - x'| / 2 - E|y - y'| / 2, in the points' units.
+    """
+
+    variance: float
+    local_spread: float
+    classifier: float
+    energy: float
+
+    @classmethod
+    def of(cls, points: Tensor, target: Tensor) -> "Likeness":
+        """Compare (n, d) `points` with an (n, d) sample of the target."""
+        centre, count = target.double().mean(0), len(target)
+        x, y = points.double() - centre, target.double() - centre
+        unit = float(y.abs().max()) or 1.0
+        x, y = x / unit, y / unit
+        if not x.isfinite().all():
+            return cls(math.nan, math.nan, 1.0, math.inf)
+        both = torch.cat([x, y])
+        # Interleaved, so that ties between repeated points favour neither sample.
+        both = both.view(2, count, -1).transpose(0, 1).reshape(2 * count, -1)
+        near = nearest_neighbours(both, both, _VOTERS + 1)[:, 1:]
+        same = near % 2 == (torch.arange(2 * count, device=near.device) % 2)[:, None]
+        within = (torch.cdist(x, x).sum() + torch.cdist(y, y).sum()) / (2 * count * (count - 1))
+        return cls(
+            float(x.var(0).sum() / y.var(0).sum()),
+            float(_spacing(x) / _spacing(y)),
+            float((same.sum(1) > _VOTERS / 2).double().mean()),
+            float(torch.cdist(x, y).mean() - within) * unit,
+        )
+
+    def mismatch(self, radius: float) -> float:
+        """One number for choosing between maps; `radius` is the target's."""
+        ratios = (self.variance**0.5, self.local_spread)
+        off = sum(abs(math.log(max(ratio, 1e-9))) for ratio in ratios if math.isfinite(ratio))
+        return off + math.sqrt(max(0.0, self.energy) / (radius or 1.0))
+
+
+def _spacing(points: Tensor) -> Tensor:
+    tenth = nearest_neighbours(points, points, _SPACING_NEIGHBOUR + 1)[:, -1]
+    return (points - points[tenth]).norm(dim=1).median()
+
+
+def distinct_rows(batch: Batch, count: int, generator: torch.Generator) -> Tensor:
+    """Up to `count` different rows, drawn by weight; few enough that the weights still count."""
+    weights = batch.weights.cpu()
+    uneven = weights.max() > weights[weights > 0].min() * (1 + 1e-6)
+    effective = float(weights.sum() ** 2 / weights.square().sum())
+    count = min(count, round(effective / 2 if uneven else effective))
+    keys = torch.rand(len(weights), dtype=torch.float64, generator=generator).log() / weights
+    return keys.topk(count).indices.to(batch.points.device)
+
+
+def debiasing_strength(solution: Solution, shrinkage: Shrinkage) -> float:
+    """The share of the correction with which some source points look most like the target."""
+    (source, target), generator = solution.sides, stream(solution.seed, "debias")
+    rows = distinct_rows(Batch(*source[:2]), MOST_POINTS, generator)
+    columns = distinct_rows(Batch(*target[:2]), len(rows), generator)
+    if len(columns) < _FEWEST_TO_CHOOSE:
+        return 0.0
+    x, _, u = source.rows(rows := rows[: len(columns)])
+    plain = solution.problem.kernel.projection(x, target, target.points, u)
+    radius, y = solution.problem.target.reference.variance**0.5, target.points[columns]
+    correction = shrinkage(x, rows)
+
+    def mismatch(strength: float) -> float:
+        found = Likeness.of(plain + strength * correction, y)
+        return found.mismatch(radius) + _CLEAR_GAIN * (strength > 0)
+
+    # Means over few partners are noisy. The network averages that away, but here it would pass
+    # for spread, and too small a share would be chosen.
+    steady = len(target.points) > _STEADY_PARTNERS * solution.diagnostics.concentration
+    return min(_STRENGTHS if steady else (0.0, 1.0), key=mismatch)

@@ -1,0 +1,73 @@
+"""What the blur takes from a barycentric map, measured on a problem whose answer is known."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lot.geometry.gaussian import monge_root
+from lot.geometry.labels import LabelledCost
+from lot.geometry.masks import MaskedCost
+from lot.geometry.measures import PointCloud
+from lot.geometry.problem import Problem
+from lot.geometry.randomness import stream
+from lot.reductions.kernel import Marginal, Side
+from lot.solvers.budget import Deadline
+from lot.solvers.multilevel import coarse_start
+
+_TOL = 0.02  # The correction is small, so its own error hardly counts.
+
+
+class Shrinkage:
+    """x -> A x - T(x), where T is the barycentric map from the source onto its image under A.
+
+    A is the Monge map between the measures' Gaussians, so A x is what T would be with no blur.
+    Adding this to the real problem's barycentric map makes that exact for every affine pair, at
+    any epsilon. For A = I it is the debiasing of Pooladian, Cuturi and Niles-Weed (2022).
+
+    In high dimension a point's own copy would hold it in place. So the plan joins two halves of
+    the source, of up to `count` points each, and a point is averaged over the half that lacks it.
+    """
+
+    strength = 1.0  #: The share of the correction that is given.
+
+    def __init__(self, problem: Problem, count: int, seed: int, deadline: Deadline) -> None:
+        source, target = (problem.visible(measure.reference) for measure in problem.measures)
+        cost = problem.kernel.cost
+        cost = cost.cost if isinstance(cost, LabelledCost | MaskedCost) else cost
+        free = Marginal()
+        self.kernel = replace(problem.kernel, cost=cost, row_marginal=free, column_marginal=free)
+        # In z = A^(1/2) x, that problem is the source's with itself.
+        self.root = monge_root(source, target) if cost.quadratic else None
+        self.centre = source.mean if cost.quadratic else 0 * source.mean
+        rows = source.weights.nonzero()[:, 0]
+        rows = rows[torch.randperm(len(rows), generator=stream(seed, "halves"))[: 2 * count]]
+        halves = (rows[::2], rows[1::2] if len(rows) > 1 else rows)
+        self.in_second = torch.zeros_like(source.weights, dtype=torch.bool)
+        self.in_second[halves[1]] = True
+        first, second = (
+            PointCloud(self._placed(source.points[half]), source.weights[half]) for half in halves
+        )
+        twins = Problem(first, second, self.kernel, problem.spread)
+        u, v, *_ = coarse_start(twins, _TOL, seed, deadline)
+        self.sides = (Side(first.points, first.weights, u), Side(second.points, second.weights, v))
+
+    def _placed(self, points: Tensor) -> Tensor:
+        return self._stretched(points.double() - self.centre)
+
+    def _stretched(self, vectors: Tensor) -> Tensor:
+        if self.root is None:
+            return vectors
+        return vectors @ self.root if self.root.ndim else vectors * self.root
+
+    def __call__(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
+        """The correction (n, d) at (n, d) points that are, or are close to, the source's `rows`."""
+        z = self._placed(points)
+        second = self.in_second[rows] if rows is not None else z.new_zeros(len(z), dtype=torch.bool)
+        for chosen, kernel, other in (
+            (second, self.kernel.transposed(), self.sides[0]),
+            (~second, self.kernel, self.sides[1]),
+        ):
+            if chosen.any():
+                z[chosen] -= kernel.projection(z[chosen], other, other.points)
+        return self._stretched(z) * self.strength

@@ -1,0 +1,105 @@
+"""The scales of a problem's data, from which its default epsilon follows."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lot.geometry.costs import Cost
+from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.problem import DEFAULT_BLUR
+from lot.geometry.randomness import stream
+from lot.reductions.precision import full_precision
+
+_CAPPED_ABOVE = 0.9  # Swaps past this quantile are capped, so that tails do not set the spread.
+_POINTS, _NUMBERS = 4096, 1 << 20  # A blur finer than this sample resolves makes a solve slow.
+_PROBES, _NEIGHBOUR = 128, 4  # Pairs of close points; the very closest would only show noise.
+_KEPT, _WORST = 0.85, 0.25  # The worst quarter may be pulled to this share of their distance.
+_MILD = 1 / 4  # A milder factor is dropped: debiasing mends that much, without the added noise.
+_MILD_FOR_NETWORKS = 1 / 16  # Networks converge slowly under a finer blur, so they get it less.
+_FEWEST_PARTNERS = 12  # An average over fewer points follows the sample's noise.
+_LONELY, _LONELY_IF_LARGE = 0.5, 0.25  # The share that may have fewer; it makes a large solve slow.
+_STEP, _MOST_STEPS = (
+    2,
+    60,
+)  # The search halves the blur, over any range that float64 has digits for.
+
+
+@torch.no_grad()
+def spread_of(cost: Cost, x: Tensor, y: Tensor) -> float:
+    """Mean |c(x, y) + c(x', y') - c(x, y') - c(x', y)|, its largest values capped."""
+    kept, swapped = cost.paired(x, y), cost.paired(x, y.flip(0))
+    costs = torch.cat([kept, swapped])
+    if not (costs > -torch.inf).all():
+        raise ValueError("the cost is NaN or -inf for some pairs of points; +inf forbids a pair")
+    typical = float(costs[costs.isfinite()].abs().mean().nan_to_num())
+    swaps = (kept - swapped + (kept - swapped).flip(0)).abs()
+    swaps = swaps[(swaps > 1e-13 * typical) & swaps.isfinite()]
+    if not len(swaps):
+        return typical or 1.0  # Every plan has the same cost, so any scale will do.
+    cap = swaps.kthvalue(math.ceil(_CAPPED_ABOVE * len(swaps))).values
+    return float(swaps.clamp_max(cap).mean())
+
+
+@torch.no_grad()
+@full_precision()
+def fineness(cost: Cost, measure: Measure) -> float:
+    """The factor, at most 1, on the usual blur that the measure's finest structure asks for.
+
+    Averaging over a blur pulls close points together: hardly at all inside one smooth cloud, but
+    wholly across a cluster or a column that is narrower than the blur. The blur is narrowed until
+    that pull is slight, or until the sample has too few points inside it.
+    """
+    points = _distinct_sample(measure)
+    if len(points) <= 2 * _FEWEST_PARTNERS:
+        return 1.0
+    own, probes = cost.paired(points, points), torch.arange(min(_PROBES, len(points)))
+
+    def gaps_from(rows: Tensor) -> Tensor:
+        """The cost of a swap, which is free of terms in one point alone."""
+        both = cost.matrix(points[rows], points)
+        both = both * 2 if cost.reversed() is cost else both + cost.matrix(points, points[rows]).T
+        return both.sub_(own).sub_(own[rows, None]).div_(2).nan_to_num_(torch.inf, torch.inf)
+
+    gaps = gaps_from(probes)
+    near = gaps.topk(_NEIGHBOUR + 1, largest=False).indices[:, -1]
+    gaps = torch.cat([gaps, gaps_from(near)])
+    # A point's own copy would hold it in place.
+    gaps[torch.arange(len(gaps)), torch.cat([probes.to(near), near])] = torch.inf
+    blur = DEFAULT_BLUR * spread_of(cost, points, points.roll(len(points) // 3, 0))
+    logits = ((gaps.amin(1, keepdim=True) - gaps) / blur).float().nan_to_num_(0, 0, -torch.inf)
+    offsets = points - points.median(0).values
+    offsets = (offsets / offsets.abs().max()).float()
+    before = (offsets[probes] - offsets[near]).norm(dim=1)
+
+    small = isinstance(measure, PointCloud) and len(measure) <= _POINTS
+    margin, lonely = math.inf, _LONELY if small else _LONELY_IF_LARGE
+    for step in range(_MOST_STEPS):
+        shares = (logits * float(_STEP**step)).clamp_min_(-60).softmax(1)
+        first, second = (shares @ offsets).chunk(2)
+        # A plan's marginals hold its means back: they move half as far as these do.
+        kept = float(((first - second).norm(dim=1) / before).nanquantile(_WORST)) ** 0.5
+        partners = 1 / float(shares.square().sum(1).quantile(1 - lonely))
+        last, margin = margin, min(_KEPT - kept, math.log(partners / _FEWEST_PARTNERS))
+        if not margin > 0:
+            # Between two steps, so that a slight change of the data changes the blur slightly.
+            factor = _STEP ** -(step - margin / (margin - last)) if step else 1.0
+            mild = _MILD if isinstance(measure, PointCloud) else _MILD_FOR_NETWORKS
+            return min(1.0, factor * max(1.0, factor / mild**2))
+    return 1.0
+
+
+def _distinct_sample(measure: Measure) -> Tensor:
+    """Points in a random order. Repeats show nothing of the structure, so they count once."""
+    count, generator = max(4 * _PROBES, min(_POINTS, _NUMBERS // measure.dim)), stream("fineness")
+    if isinstance(measure, PointCloud) and len(measure) <= count:
+        points = measure.points[measure.weights > 0]
+    else:
+        points = measure.draw(count, generator).points
+    points = points.double()
+    # Ordering by a hash finds repeats, and makes the result independent of the rows' order.
+    offsets = points - points.median(0).values
+    direction = torch.randn(points.shape[1], dtype=torch.float64, generator=generator)
+    keys, order = (offsets @ direction.to(points.device)).sort()
+    order = order[keys.diff(prepend=keys[:1] - torch.inf) > 0]
+    return points[order[torch.randperm(len(order), generator=generator)]]

@@ -1,0 +1,70 @@
+import json
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.distance import cdist, pdist
+from sklearn.model_selection import LeaveOneOut, cross_val_score
+from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
+
+import lot
+from lot.cli import main
+from lot.results.likeness import Likeness
+
+X, Y = np.random.default_rng(0).normal(size=(2, 3000, 2))
+RING = 4 * Y / np.linalg.norm(Y, axis=1, keepdims=True) + 0.3 * X[::-1]
+
+
+def test_the_figures_are_scikit_learns():
+    x, y = 0.7 * X[:100] + 1e6, Y[:100] + 1e6
+    spacings = [
+        np.sort(NearestNeighbors(n_neighbors=10).fit(one).kneighbors()[0][:, -1])[49]
+        for one in (x - 1e6, y - 1e6)
+    ]
+    both, side = np.vstack([x, y]) - 1e6, np.arange(2).repeat(100)
+    assert Likeness.of(torch.tensor(x), torch.tensor(y)) == pytest.approx(
+        (
+            x.var(0).sum() / y.var(0).sum(),
+            spacings[0] / spacings[1],
+            cross_val_score(KNeighborsClassifier(5), both, side, cv=LeaveOneOut()).mean(),
+            cdist(x, y).mean() - (pdist(x).mean() + pdist(y).mean()) / 2,
+        ),
+        rel=1e-4,
+    )
+
+
+def test_it_says_when_the_affine_map_is_as_good_and_only_then():
+    plain, bent = (lot.fit(X, y, max_steps=400).verdict for y in (2 * Y + 1, RING))
+    assert "affine map between the two Gaussians is as good" in str(plain)
+    assert "as good" not in str(bent) and plain["advice"] == bent["advice"] == []
+    assert bent["affine_classifier"] > 0.75 > 0.62 > bent["map_classifier"]
+    assert bent["target_classifier"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_shrunken_map_is_told_to_debias_and_not_to_train_longer():
+    (advice,) = lot.fit(X, Y, epsilon=2.0, max_steps=100).verdict["advice"]
+    assert "variance: give --map.debias true, or lower --epsilon" in advice
+    assert "max_steps" not in advice
+
+
+def test_no_advice_is_to_train_longer_where_no_step_was_taken():
+    with pytest.warns(lot.VerdictWarning, match="took no step"):
+        untrained = lot.fit(X, RING, max_steps=0)
+    with pytest.warns(lot.ConvergenceWarning):
+        unsolved = lot.solve(X, RING, warm_start=False, max_steps=0)
+    for advice in (untrained.verdict["advice"], unsolved.verdict["advice"]):
+        assert len(advice) == 1 and "max_steps" not in advice[0]
+
+
+def test_python_and_the_command_line_give_the_same_verdict(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    x, y = X[:600], np.vstack([Y[:500], [[999, 0]]])
+    np.save("x.npy", x)
+    np.save("y.npy", y)
+    flags = ["--source=x.npy", "--target=y.npy", "--map.max_steps=30", "--wandb.mode=disabled"]
+    assert main(["fit", *flags, "--out=run"]) == 0
+    with pytest.warns(lot.VerdictWarning):
+        verdict = lot.fit(x, y, max_steps=30).verdict
+    assert "row 500 lies far" in str(verdict) and str(verdict) in capsys.readouterr().out
+    assert json.loads((tmp_path / "run/summary.json").read_text()) == verdict
+    assert str(lot.load("run").verdict) == str(verdict)
