@@ -57,5 +57,5 @@ class NetworkMap(nn.Module):
         output = apply_network(self.network, offsets / self.radius, self.shape)
         if output.shape[1] != (dim := len(self.offset)):
             raise ValueError(f"the map must give {dim} numbers a sample, not {output.shape[1]}")
-        mapped = torch.addcmul(self.offset, output, self.unit)
+        mapped = self.offset + output * self.unit  # torch 2.6 cannot export addcmul to ONNX.
         return torch.addmm(mapped, offsets, self.matrix.T) if len(self.matrix) else mapped
