@@ -15,6 +15,7 @@ from lot.reductions.kernel import Marginal, Side
 from lot.solvers.budget import Deadline
 from lot.solvers.multilevel import coarse_start
 
+_CROSSING = 20  # In median lengths: the blur pulls no point this far, but a gap does.
 _TOL = 0.02  # The correction is small, so its own error hardly counts.
 
 
@@ -70,4 +71,7 @@ class Shrinkage:
         ):
             if chosen.any():
                 z[chosen] -= kernel.projection(z[chosen], other, other.points)
+        # By luck the halves share a cluster unequally, and a few points are sent across a gap.
+        lengths = z.norm(dim=1)
+        z[lengths > _CROSSING * lengths.median()] = 0
         return self._stretched(z) * self.strength

@@ -19,6 +19,13 @@ def test_the_debiased_map_is_exact_for_an_affine_pair_at_any_epsilon(regularizer
     assert uvp(plain(NEW), plain.plan.barycentric(NEW)) < 0.1
 
 
+def test_no_point_is_sent_across_a_gap_between_equal_clusters():
+    centres = 60 * np.eye(3, 2).repeat(200, 0)
+    x = X[:600] + centres
+    mapped = lot.fit(x, Y[:600] + centres + 1, epsilon=0.5, debias=True, max_steps=200)(x)
+    assert np.linalg.norm(mapped - (x + 1), axis=1).max() < 2
+
+
 def test_batches_are_debiased_as_exact_targets_are():
     plan = lot.solve(X, Y @ MATRIX, epsilon=4.0)
     module = lot.BarycentricMapModule(plan, debias=True, exact_targets=False, partners=512)
