@@ -52,6 +52,12 @@ class NetworkMap(nn.Module):
         target = problem.visible(problem.target.reference)
         self.unit.fill_((target.variance / target.dim) ** 0.5)
 
+    def adjust(self, matrix: Tensor, stretch: float, origin: Tensor) -> None:
+        """Stretch the image about `origin`, then add `matrix` (x - centre)."""
+        self.offset.sub_(origin).mul_(stretch).add_(origin)
+        self.unit.mul_(stretch)
+        self.matrix.mul_(stretch).add_(matrix)
+
     def forward(self, points: Tensor) -> Tensor:
         offsets = points.double() - self.centre
         output = apply_network(self.network, offsets / self.radius, self.shape)

@@ -7,17 +7,10 @@ import torch
 from torch import Tensor
 
 from lot.geometry.measures import Batch
-from lot.geometry.randomness import stream
 from lot.reductions.tiles import nearest_neighbours
-from lot.solvers.debias import Shrinkage
-from lot.solvers.solution import Solution
 
 FEWEST_POINTS = 25  # Fewer have no neighbourhoods to compare.
 MOST_POINTS = 2000  # The figures are then good to a few percent, and take a moment.
-_STRENGTHS = (0.0, 0.5, 0.75, 1.0)  # Where the map contracts, the whole correction overshoots.
-_STEADY_PARTNERS = 32  # A mean over this many has noise well below the points' spacing.
-_FEWEST_TO_CHOOSE = 100  # With fewer points, luck would choose between two maps.
-_CLEAR_GAIN = 0.02  # Debiasing adds a little noise, which a smaller gain does not pay for.
 _SPACING_NEIGHBOUR, _VOTERS = 10, 5  # The usual sizes of these two tests.
 
 
@@ -53,7 +46,7 @@ class Likeness(NamedTuple):
         within = (torch.cdist(x, x).sum() + torch.cdist(y, y).sum()) / (2 * count * (count - 1))
         return cls(
             float(x.var(0).sum() / y.var(0).sum()),
-            float(_spacing(x) / _spacing(y)),
+            float(spacing(x) / spacing(y)),
             float((same.sum(1) > _VOTERS / 2).double().mean()),
             float(torch.cdist(x, y).mean() - within) * unit,
         )
@@ -65,7 +58,8 @@ class Likeness(NamedTuple):
         return off + math.sqrt(max(0.0, self.energy) / (radius or 1.0))
 
 
-def _spacing(points: Tensor) -> Tensor:
+def spacing(points: Tensor) -> Tensor:
+    """The median distance to the tenth neighbour."""
     tenth = nearest_neighbours(points, points, _SPACING_NEIGHBOUR + 1)[:, -1]
     return (points - points[tenth]).norm(dim=1).median()
 
@@ -78,25 +72,3 @@ def distinct_rows(batch: Batch, count: int, generator: torch.Generator) -> Tenso
     count = min(count, round(effective / 2 if uneven else effective))
     keys = torch.rand(len(weights), dtype=torch.float64, generator=generator).log() / weights
     return keys.topk(count).indices.to(batch.points.device)
-
-
-def debiasing_strength(solution: Solution, shrinkage: Shrinkage) -> float:
-    """The share of the correction with which some source points look most like the target."""
-    (source, target), generator = solution.sides, stream(solution.seed, "debias")
-    rows = distinct_rows(Batch(*source[:2]), MOST_POINTS, generator)
-    columns = distinct_rows(Batch(*target[:2]), len(rows), generator)
-    if len(columns) < _FEWEST_TO_CHOOSE:
-        return 0.0
-    x, _, u = source.rows(rows := rows[: len(columns)])
-    plain = solution.problem.kernel.projection(x, target, target.points, u)
-    radius, y = solution.problem.target.reference.variance**0.5, target.points[columns]
-    correction = shrinkage(x, rows)
-
-    def mismatch(strength: float) -> float:
-        found = Likeness.of(plain + strength * correction, y)
-        return found.mismatch(radius) + _CLEAR_GAIN * (strength > 0)
-
-    # Means over few partners are noisy. The network averages that away, but here it would pass
-    # for spread, and too small a share would be chosen.
-    steady = len(target.points) > _STEADY_PARTNERS * solution.diagnostics.concentration
-    return min(_STRENGTHS if steady else (0.0, 1.0), key=mismatch)

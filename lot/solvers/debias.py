@@ -15,7 +15,7 @@ from lot.reductions.kernel import Marginal, Side
 from lot.solvers.budget import Deadline
 from lot.solvers.multilevel import coarse_start
 
-_CROSSING = 20  # In median lengths: the blur pulls no point this far, but a gap does.
+_PENALTY = 50  # In blurs: stiff inside a cluster, and too soft to send mass across a gap.
 _TOL = 0.02  # The correction is small, so its own error hardly counts.
 
 
@@ -30,14 +30,13 @@ class Shrinkage:
     the source, of up to `count` points each, and a point is averaged over the half that lacks it.
     """
 
-    strength = 1.0  #: The share of the correction that is given.
-
     def __init__(self, problem: Problem, count: int, seed: int, deadline: Deadline) -> None:
         source, target = (problem.visible(measure.reference) for measure in problem.measures)
         cost = problem.kernel.cost
         cost = cost.cost if isinstance(cost, LabelledCost | MaskedCost) else cost
-        free = Marginal()
-        self.kernel = replace(problem.kernel, cost=cost, row_marginal=free, column_marginal=free)
+        # By luck the halves share each cluster unequally, so their marginals are relaxed.
+        soft = Marginal(_PENALTY * problem.kernel.blur)
+        self.kernel = replace(problem.kernel, cost=cost, row_marginal=soft, column_marginal=soft)
         # In z = A^(1/2) x, that problem is the source's with itself.
         self.root = monge_root(source, target) if cost.quadratic else None
         self.centre = source.mean if cost.quadratic else 0 * source.mean
@@ -71,7 +70,4 @@ class Shrinkage:
         ):
             if chosen.any():
                 z[chosen] -= kernel.projection(z[chosen], other, other.points)
-        # By luck the halves share a cluster unequally, and a few points are sent across a gap.
-        lengths = z.norm(dim=1)
-        z[lengths > _CROSSING * lengths.median()] = 0
-        return self._stretched(z) * self.strength
+        return self._stretched(z)

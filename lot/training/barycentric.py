@@ -17,8 +17,8 @@ from lot.io.archive import as_network
 from lot.networks.architectures import Architecture, Network, in_blocks
 from lot.networks.maps import NetworkMap
 from lot.reductions.kernel import Side
+from lot.results.debiasing import Gauge
 from lot.results.holdout import jittered, split
-from lot.results.likeness import debiasing_strength
 from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.solvers.ascent import tempered
@@ -78,7 +78,8 @@ class BarycentricMapModule(MapStage):
     stem = "map"
     default_steps = 1500  # Enough for the default network; longer starts to overfit.
     running_loss: Tensor
-    shrinkage: Shrinkage | None
+    shrinkage: Shrinkage | None = None
+    _gauge: Gauge | None = None
 
     def __init__(
         self,
@@ -109,7 +110,7 @@ class BarycentricMapModule(MapStage):
             raise ValueError(f"debias must be true, false or 'auto', not {debias!r}")
         if debias is True and not self.distance.quadratic:
             raise ValueError("debiasing corrects a mean, so it needs the distance sqeuclidean")
-        self.debias, self.shrinkage = debias, None
+        self.debias = debias
         #: The share of the shrinkage that is added back; None until "auto" is settled.
         self.strength = None if debias == "auto" else float(debias)
         self._given_network = (as_network(network),)
@@ -146,8 +147,7 @@ class BarycentricMapModule(MapStage):
         if self.distance.quadratic:
             # Up to a constant, a row's term is its mass times the distance to its mean partner.
             sums, means = kernel.expectation(x.points, self._potential(0, x), target, values)
-            if self.shrinkage:
-                means = means + self.shrinkage(x.points[:, : self._dim], x.indices)
+            means = self._debiased(means, x.points, x.indices)
             row_losses = self.distance.paired(means, mapped)
         else:
             # A few partners drawn from each row stand for all, which spares p x p x d work.
@@ -192,9 +192,8 @@ class BarycentricMapModule(MapStage):
         with self.progress.together():
             self._choose_debiasing()
         if self.targets is not None:
-            if self.shrinkage:
-                points, _, rows = problem.visible(problem.source.reference).whole()
-                self.targets = self.targets + self.shrinkage(points, rows)
+            points, _, rows = problem.source.reference.whole()
+            self.targets = self._debiased(self.targets, points, rows)
             self._fill_gaps()
 
     def _choose_debiasing(self) -> None:
@@ -207,10 +206,15 @@ class BarycentricMapModule(MapStage):
         if self.strength != 0:
             count = self.partners if self.targets is None else _MOST_TWINS
             deadline = self.progress.deadline(_FILLING_TIME)
-            shrinkage = Shrinkage(problem, count, self.data.seed, deadline)
-            self.strength = self.strength or debiasing_strength(self.view, shrinkage)
-            shrinkage.strength = self.strength
-            self.shrinkage = shrinkage if self.strength else None
+            self.shrinkage = Shrinkage(problem, count, self.data.seed, deadline)
+            if self.debias == "auto":
+                self._gauge = Gauge(self.view, self.shrinkage)
+                self.strength = self.strength or self._gauge.strength()
+
+    def _debiased(self, means: Tensor, points: Tensor, rows: Tensor | None) -> Tensor:
+        if not (self.strength and self.shrinkage):
+            return means
+        return means + self.strength * self.shrinkage(points[:, : self._dim], rows)
 
     def _in_time(self, share: float, work: Callable[[], Tensor]) -> Tensor | None:
         """The result of `work`, unless the time limit's `share` ends it first."""
@@ -233,7 +237,7 @@ class BarycentricMapModule(MapStage):
         project = partial(kernel.projection, points, target, target.points)
         if (means := self._in_time(_FILLING_TIME, project)) is not None:
             assert self.targets is not None
-            means = means + self.shrinkage(points, rows) if self.shrinkage else means
+            means = self._debiased(means, points, rows)
             weights = nn.functional.pad(cloud.weights, (0, count), value=_COPIES_WEIGHT / count)
             self._training = PointCloud(torch.cat([cloud.points, points]), weights)
             self.targets = torch.cat([self.targets, means])
@@ -254,7 +258,7 @@ class BarycentricMapModule(MapStage):
     def start(self) -> None:
         if self.map.affine:
             problem = self.view.problem
-            kernel = problem.kernel.widened(_UNBLURRED if self.shrinkage else 1)
+            kernel = problem.kernel.widened(_UNBLURRED if self.strength else 1)
             self.map.start_from_gaussians(replace(problem, kernel=kernel))
         elif self.warm_start and isinstance(self.map.network, Network):
             self.map.start_from_mean(self.view.problem)
@@ -271,6 +275,8 @@ class BarycentricMapModule(MapStage):
             score = float(self._exact_loss(mapped, Batch(points, weights / weights.sum(), rows)))
             self.figures["held_out_loss"] = score
         self.offer(score, _SCORE_NOISE)
+        if self.progress.stop_reason and self._gauge and self.strength and len(self.best.matrix):
+            self._gauge.trim(self.best)
         self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
