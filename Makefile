@@ -3,6 +3,8 @@ BIN := .venv/bin
 # scikit-learn ships two photos, so the demo downloads no data.
 PHOTOS = $(shell $(BIN)/python -c "import sklearn.datasets.images as p; print(p.__path__[0])")
 
+KERNEL := setup.py $(wildcard lot/reductions/native/*.[ch])
+
 .PHONY: demo test lint
 
 demo: .venv/.installed
@@ -21,10 +23,10 @@ lint: .venv/.installed-dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml | $(BIN)/python
+.venv/.installed: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[demo]"
 	touch $@
 
-.venv/.installed-dev: pyproject.toml | $(BIN)/python
+.venv/.installed-dev: pyproject.toml $(KERNEL) | $(BIN)/python
 	$(BIN)/python -m pip install --editable ".[dev]"
 	touch $@ .venv/.installed

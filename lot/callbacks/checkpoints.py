@@ -9,10 +9,12 @@ from typing import Any
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
+from pytorch_lightning.utilities import rank_zero_only
 
 from lot.io.atomic import read_tensors, save_tensors
 from lot.reductions.workers import agreed
 from lot.solvers.budget import STEPS_PER_CLOCK_CHECK
+from lot.solvers.sparse import Stand
 
 
 class Interrupted(Exception):
@@ -30,6 +32,24 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise ValueError(f"{error}; move it away to redo that stage from its start") from None
 
 
+class PassJournal:
+    """Keeps the warm start's last pass in a file, until the stage has a checkpoint of its own.
+
+    What was noted under another `key`, which names the data and epsilon, is not recalled.
+    """
+
+    def __init__(self, path: Path, key: str) -> None:
+        self.path, self.key = path, key
+
+    def recall(self) -> Stand | None:
+        noted = read_checkpoint(self.path) if self.path.exists() else {}
+        return Stand(**noted["stand"]) if noted.get("key") == self.key else None
+
+    @rank_zero_only
+    def note(self, stand: Stand) -> None:
+        save_tensors({"key": self.key, "stand": stand._asdict()}, self.path)
+
+
 class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, *_: Any, **__: Any) -> None:
         checkpoint["lot"].pop("given", None)  # A run folder holds its data once, in its transport.
@@ -40,11 +60,16 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class StageCheckpoint(Checkpoint):
-    """Saves after the warm start, every `seconds`, on SIGINT or SIGTERM, and at the stage's end."""
+    """Saves in and after the warm start, every `seconds`, on SIGINT or SIGTERM, and at the end."""
 
     def __init__(self, path: Path, seconds: float) -> None:
         self.path, self.seconds = path, seconds
         self._saved_at, self._signal = time.monotonic(), 0
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if solver := getattr(module, "solver", None):
+            key = f"{module.data.fingerprints} {solver.problem.kernel.epsilon}"
+            solver.journal = PassJournal(self.path.with_suffix(".passes"), key)
 
     def on_train_start(self, trainer: Trainer, stage: Any) -> None:
         # The signal is only noted, as a checkpoint must fall between steps. Lightning puts the
@@ -55,6 +80,8 @@ class StageCheckpoint(Checkpoint):
             # Lightning now never sees a SIGTERM, but would still ask all ranks on every step.
             trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
         self._save(trainer)
+        if trainer.is_global_zero:
+            self.path.with_suffix(".passes").unlink(missing_ok=True)
 
     def _note(self, number: int, _: Any) -> None:
         self._signal = number

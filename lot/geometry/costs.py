@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,15 +78,27 @@ def _balanced(rows: Tensor, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor
     return (rows - constant).to(dtype), (columns + constant).clamp_min_(_VERY_NEGATIVE).to(dtype)
 
 
-def _product_writer(
-    left: Tensor, right: Tensor, row_terms: Tensor, column_terms: Tensor, dtype: torch.dtype
-) -> TileWriter:
-    """Write left @ right.T + row_terms + column_terms as one product with two more columns."""
-    row_terms, column_terms = _balanced(row_terms, column_terms, dtype)
-    one = left.new_ones(1, 1)
-    wide_left = torch.cat([left, row_terms[:, None], one.expand(len(left), 1)], 1)
-    wide_right = torch.cat([right, one.expand(len(right), 1), column_terms[:, None]], 1).T
-    return lambda rows, columns, out: torch.mm(wide_left[rows], wide_right[:, columns], out=out)
+class Product:
+    """A tile writer for left @ right.T + row_terms + column_terms, which a fused pass can read."""
+
+    def __init__(
+        self, left: Tensor, right: Tensor, row_terms: Tensor, column_terms: Tensor
+    ) -> None:
+        self.left, self.right = left, right
+        self.row_terms, self.column_terms = _balanced(row_terms, column_terms, left.dtype)
+
+    @cached_property
+    def _widened(self) -> tuple[Tensor, Tensor]:
+        """With two more columns, the terms are part of the product."""
+        left, right, one = self.left, self.right, self.left.new_ones(1, 1)
+        return (
+            torch.cat([left, self.row_terms[:, None], one.expand(len(left), 1)], 1),
+            torch.cat([right, one.expand(len(right), 1), self.column_terms[:, None]], 1).T,
+        )
+
+    def __call__(self, rows: slice, columns: slice, out: Tensor) -> None:
+        left, right = self._widened
+        torch.mm(left[rows], right[:, columns], out=out)
 
 
 def _centred(points: Tensor, unit: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -115,7 +128,9 @@ class SquaredEuclidean(Cost):
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
         origin = typical_row(y.detach())
         x, y = x - origin, y - origin
-        return torch.addmm(x.square().sum(1, keepdim=True) + y.square().sum(1), x, y.T, alpha=-2)
+        return torch.addmm(y.square().sum(1), x, y.T, alpha=-2).add_(
+            x.square().sum(1, keepdim=True)
+        )
 
     def magnitude(self, radii: float, gap: float, spread: float) -> float:
         return radii * (radii / 2 + gap)
@@ -131,7 +146,7 @@ class SquaredEuclidean(Cost):
         constant, gap = gap @ gap / 2, gap.to(dtype)
         row_terms = u * scale - constant - torch.addmv(_squared_norms(left), left, gap, beta=0.5)
         column_terms = v * scale + torch.addmv(_squared_norms(right), right, gap, beta=-0.5)
-        return _product_writer(left, right, row_terms, column_terms, dtype)
+        return Product(left, right, row_terms, column_terms)
 
 
 class Euclidean(Cost):
@@ -190,7 +205,7 @@ class Cosine(Cost):
         self, x: Tensor, y: Tensor, u: Tensor, v: Tensor, scale: float, dtype: torch.dtype
     ) -> TileWriter:
         left, right = _directions(x.double()) * scale, _directions(y.double())
-        return _product_writer(left.to(dtype), right.to(dtype), (u - 1) * scale, v * scale, dtype)
+        return Product(left.to(dtype), right.to(dtype), (u - 1) * scale, v * scale)
 
 
 def _directions(points: Tensor) -> Tensor:

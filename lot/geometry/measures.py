@@ -171,7 +171,7 @@ class PointCloud(Measure):
         return cloud
 
     def __len__(self) -> int:
-        return len(self.points)
+        return self.points.shape[0]
 
     @cached_property
     def _cumulative_weights(self) -> Tensor:
@@ -243,13 +243,13 @@ class PointCloud(Measure):
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Points in float64 and their weights, a cache-sized block at a time."""
         size = self.block_size
-        for points, weights in zip(self.points.split(size), self.weights.split(size), strict=True):
-            yield points.double(), weights
+        for start in range(0, len(self), size):
+            yield self.points[start : start + size].double(), self.weights[start : start + size]
 
     @cached_property
     def mean(self) -> Tensor:
         parts = [weights.contiguous() @ points for points, weights in self.blocks()]
-        return torch.stack(parts).sum(0)
+        return sum(parts[1:], parts[0])
 
     @cached_property
     def squared_radii(self) -> Tensor:
@@ -266,7 +266,7 @@ class PointCloud(Measure):
     def deviations(self) -> Tensor:
         """Each column's standard deviation, (d,)."""
         parts = [weights.contiguous() @ (x - self.mean).square() for x, weights in self.blocks()]
-        return torch.as_tensor(sum(parts)).sqrt()
+        return sum(parts[1:], parts[0]).sqrt()
 
     def moments(self) -> tuple[Tensor, Tensor]:
         covariance = self.mean.new_zeros(self.dim, self.dim)

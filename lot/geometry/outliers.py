@@ -10,11 +10,14 @@ _SAMPLED_ROWS = 2048  # Enough for a median and a quantile.
 _BULK = 0.95  # The radius that holds this share of the mass is the cloud's reach.
 _FAR, _FEW, _FEW_ROWS = 8, 0.01, 5  # In reaches. If more than a few rows are there, they are data.
 _ABSURD = 100  # In reaches. Rows out there are far however many they are.
+_SAFE = 9  # In variances: by the figures above, a far row's squared radius is over ten.
 
 
 def far_rows(points: Tensor, weights: Tensor, squared_radii: Tensor, mean: Tensor) -> Tensor:
     """The far ones of (n, d) points that have weight; `squared_radii` are about `mean`."""
     none = torch.zeros(0, dtype=torch.long, device=points.device)
+    if squared_radii.max() <= _SAFE * (weights * squared_radii).sum():
+        return none
     count = min(int(weights.count_nonzero()), _SAMPLED_ROWS)
     if count < _FEWEST_ROWS:
         return none

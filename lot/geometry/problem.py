@@ -72,6 +72,8 @@ class Problem:
         return replace(self, source=self.target, target=self.source, kernel=kernel)
 
     def to(self, device: torch.device) -> "Problem":
+        if self.source.device == self.target.device == device:
+            return self
         return replace(self, source=self.source.to(device), target=self.target.to(device))
 
     @property

@@ -11,6 +11,7 @@ CPU: dict = getattr(torch.cpu, "get_capabilities", dict)()
 #: Torch's exp is MKL's, which beats exp2 on Intel's processors alone.
 EXP_BEATS_EXP2 = torch.backends.mkl.is_available() and "Intel" in CPU.get("cpu_name", "")
 _LEAST_EXPONENT, _MOST_EXPONENT = -62, 69  # No slow denormals below, and finite sums above.
+LEAST_DENSITY = math.exp(_LEAST_EXPONENT)
 
 
 class Regularizer(ABC):

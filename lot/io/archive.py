@@ -180,7 +180,7 @@ class Writer:
             **_fields(kernel, "epsilon", "blur", "dtype", "forbids"),
             "penalties": [kernel.row_marginal.penalty, kernel.column_marginal.penalty],
             **_fields(problem, "spread", "label_columns", "sample_shape", "default_epsilon"),
-            **_fields(plan, "tol", "seed", "stop_reason", "steps"),
+            **_fields(plan, "tol", "seed", "stop_reason", "steps", "backend"),
             "totals": plan.totals._asdict(),
             "array_kind": {**asdict(plan.kind), "device": None},
         }
@@ -269,7 +269,7 @@ class Reader:
         u, v = map(self.potential, record["potentials"], (kernel, kernel.transposed()))
         figures = (record["tol"], record["seed"], Totals(**record["totals"]), record["stop_reason"])
         plan = Plan(problem, u, v, *figures, ArrayKind(**record["array_kind"]))
-        plan.steps = record.get("steps")
+        plan.steps, plan.backend = record.get("steps"), record.get("backend", "torch")
         return plan
 
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost
-from lot.geometry.measures import Batch
-from lot.geometry.regularizers import Regularizer
+from lot.geometry.measures import Batch, equal_weights
+from lot.geometry.regularizers import LEAST_DENSITY, Regularizer
 from lot.reductions.precision import full_precision
+from lot.reductions.sums import Detail, Lottery, Sums
 from lot.reductions.tiles import Pairs
 from lot.reductions.workers import summed
 
@@ -21,6 +22,11 @@ _NEWTON_NEAR = 0.7  # Within this of its mass, a row's sum grows about as a squa
 _MOST_EXPONENT = 50  # Keeps a relaxed marginal finite, however wrong its potential is.
 _GUESS_ERROR = 0.1  # A guess of u that misses a row's mass by more gives a biased mean.
 _TOUCH_BLURS = 4  # A sparse row starts this far above zero, so that Newton's method has a slope.
+
+
+def untrusted(sums: Tensor) -> Tensor:
+    """The rows whose entropic sums underflowed or overflowed."""
+    return ((sums < TRUSTED_SUMS[0]) | (sums > TRUSTED_SUMS[1])).nonzero()[:, 0]
 
 
 class Side(NamedTuple):
@@ -99,6 +105,13 @@ class Kernel:
     def pairs(self, x: Tensor, u: Tensor, partners: Side) -> Pairs:
         return Pairs(self.cost, x, partners.points, u, partners.potential, self.dtype)
 
+    def backend(self, x: Tensor) -> str:
+        """The code that sums over pairs of points like the (n, d) x."""
+        x, u = x[:1], x.new_zeros(1, dtype=torch.float64)
+        write = self.cost.slack_writer(x, x, u, u, 1.0, self.dtype)
+        fused = Pairs(self.cost, x, x, u, u, self.dtype).fused(write, Sums(self.regularizer, u, u))
+        return fused.name if fused else "torch"
+
     def densities(
         self, x: Tensor, u: Tensor, partners: Side, **layout: bool
     ) -> Iterator[tuple[slice, slice, Tensor]]:
@@ -106,22 +119,41 @@ class Kernel:
         for rows, columns, tile in self.pairs(x, u, partners).tiles(self.scale, **layout):
             yield rows, columns, self.regularizer.density_(tile)
 
-    @torch.no_grad()
-    @full_precision()
+    def sums(
+        self,
+        x: Tensor,
+        u: Tensor,
+        partners: Side,
+        *,
+        weights: Tensor | None = None,
+        values: Tensor | None = None,
+        details: tuple[Detail, ...] = (),
+        lotteries: tuple[Lottery, Lottery] | None = None,
+        room: int = 0,
+    ) -> Sums:
+        """One pass: the row sums, the column sums if rows have `weights`, and more; see `Sums`."""
+        b, zeros = partners.weights.to(self.dtype).contiguous(), partners.potential.new_zeros
+        sums = Sums(self.regularizer, b, zeros(len(x)), lotteries=lotteries, room=room)
+        sums.details = {name: zeros(len(x)) for name in details}
+        if weights is not None:
+            sums.a, sums.columns = weights.to(self.dtype).contiguous(), zeros(len(b))
+        if values is not None:
+            sums.values = values.to(self.dtype).contiguous()
+            sums.moments = zeros(len(x), values.shape[1])
+        self.pairs(x, u, partners).add_to(sums, self.scale)
+        if self.regularizer.multiplicative:
+            # A fused pass skips what is below the floor, and callers take logarithms.
+            for total in sums.results[: 1 + (weights is not None)]:
+                total.clamp_min_(LEAST_DENSITY)
+        return sums
+
     def dual(self, source: Side, target: Side) -> tuple[Tensor, Tensor, Tensor]:
         """E[u + v + F], E_nu H for each x, (n,), and E_mu H for each y, (m,), in one pass."""
-        a, b = (side.weights.to(self.dtype).contiguous() for side in (source, target))
-        row_sums, penalties = source.potential.new_zeros(2, len(a))
-        column_sums = torch.zeros_like(target.potential)
-        linear, penalty_ = self.regularizer.multiplicative, self.regularizer.penalty_
-        for rows, columns, density in self.densities(source.points, source.potential, target):
-            row_sums[rows] += density @ b[columns]
-            column_sums[columns] += a[rows] @ density
-            if not linear:
-                penalties[rows] += penalty_(density) @ b[columns]
-        row_sums, column_sums = summed(row_sums), summed(column_sums)
-        # An exponential H has an F in proportion, which needs no second look at the tiles.
-        penalties = penalty_(row_sums.clone()) if linear else summed(penalties)
+        # An exponential H has an F in proportion, which needs no sum of its own.
+        linear, (x, a, u) = self.regularizer.multiplicative, source
+        sums = self.sums(x, u, target, weights=a, details=() if linear else ("penalty",))
+        row_sums, column_sums = sums.results[:2]
+        penalties = self.regularizer.penalty_(row_sums.clone()) if linear else sums.results[2]
         row_terms = self.row_marginal.reward(source.potential).add(penalties, alpha=self.epsilon)
         objective = (target.weights * self.column_marginal.reward(target.potential)).sum()
         return objective + (source.weights * row_terms).sum(), row_sums, column_sums
@@ -142,45 +174,28 @@ class Kernel:
 
     def row_sums(self, x: Tensor, u: Tensor, partners: Side) -> Tensor:
         """E_nu H for each x, (n,)."""
-        return self._sums_and_slopes(x, u, partners, slopes=False)[:, 0]
+        return self.sums(x, u, self._folded(partners)).rows
 
-    def _sums_and_slopes(self, x: Tensor, u: Tensor, partners: Side, slopes: bool) -> Tensor:
-        density_, slope_ = self.regularizer.density_, self.regularizer.slope_
-        if self.regularizer.multiplicative:
-            pairs = self._weighted_pairs(x, u, partners)
-            return pairs.sum_rows(self.scale, 1, lambda _, t: density_(t).sum(1, keepdim=True))
-        weights = partners.weights.to(self.dtype).contiguous()
-
-        def reduce(columns: slice, tile: Tensor) -> Tensor:
-            sums = density_(tile) @ weights[columns]
-            return torch.stack([sums, slope_(tile) @ weights[columns]] if slopes else [sums], 1)
-
-        return self.pairs(x, u, partners).sum_rows(self.scale, 1 + slopes, reduce)
-
-    def _weighted_pairs(self, x: Tensor, u: Tensor, partners: Side) -> Pairs:
-        """Pairs with the weights folded into v where that is exact, and massless ones left out."""
-        if self.regularizer.multiplicative:
-            v = torch.add(partners.potential, partners.weights.log(), alpha=self.epsilon)
-        else:
-            v = partners.potential.masked_fill(partners.weights == 0, -torch.inf)
-        return self.pairs(x, u, partners._replace(potential=v))
+    def _folded(self, partners: Side) -> Side:
+        """Weights folded into v where that is exact, and massless partners left out."""
+        points, weights, v = partners
+        if not self.regularizer.multiplicative:
+            return Side(points, weights, v.masked_fill(weights == 0, -torch.inf))
+        v = torch.add(v, (weights * len(v)).log_(), alpha=self.epsilon)
+        return Side(points, equal_weights(len(v), v.device), v)
 
     def expectation(
         self, x: Tensor, u: Tensor, partners: Side, values: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The row sums (n,), and each row's mean of (m, k) `values` under the plan, (n, k)."""
-        weights = partners.weights.to(self.dtype).contiguous()
         # Relative to a typical value, so that a far origin or a large unit costs no digits.
         typical = values[:: max(1, len(values) // 64)].double()
         origin = typical.median(0).values
         unit = (typical - origin).abs().max()
         unit = unit + (unit == 0)
-        offsets = ((values - origin.to(values.dtype)) / unit.to(values.dtype)).to(self.dtype)
-        columns = torch.cat([weights[:, None], offsets.mul_(weights[:, None])], 1)
-        pairs, density_ = self.pairs(x, u, partners), self.regularizer.density_
-        totals = pairs.sum_rows(self.scale, columns.shape[1], lambda j, t: density_(t) @ columns[j])
-        sums = totals[:, 0]
-        return sums, totals[:, 1:].div_(sums.clamp_min(1e-300)[:, None]).mul_(unit).add_(origin)
+        offsets = (values - origin.to(values.dtype)) / unit.to(values.dtype)
+        sums, moments = self.sums(x, u, partners, values=offsets).results
+        return sums, moments.div_(sums.clamp_min(1e-300)[:, None]).mul_(unit).add_(origin)
 
     def projection(
         self, x: Tensor, partners: Side, values: Tensor, guess: Tensor | None = None
@@ -208,13 +223,12 @@ class Kernel:
         quantiles = quantiles.to(x.device, self.dtype, non_blocking=x.is_cuda)
         sums = partners.weights.new_zeros(len(x))
         chosen = torch.zeros_like(quantiles, dtype=torch.long)
-        pairs = self._weighted_pairs(x, self._level(x, partners) if u is None else u, partners)
+        partners, level = self._folded(partners), self._level(x, partners) if u is None else u
+        pairs = self.pairs(x, level, partners)
         for rows, _, strip in pairs.tiles(self.scale, whole_rows=True):
             if u is None:
                 strip -= strip.amax(1, keepdim=True)
-            masses = self.regularizer.density_(strip)
-            if not self.regularizer.multiplicative:
-                masses *= partners.weights.to(self.dtype)
+            masses = self.regularizer.density_(strip).mul_(partners.weights.to(self.dtype))
             totals = masses.cumsum_(1)
             sums[rows] = 1 if u is None else totals[:, -1]
             chosen[rows] = torch.searchsorted(totals, quantiles[rows] * totals[:, -1:])
@@ -258,14 +272,15 @@ class Kernel:
     def touching(self, x: Tensor, partners: Side) -> Tensor:
         """A u at which each row's best partner, and few others, has mass."""
         u = self._level(x, partners)
-        u = u - self._weighted_pairs(x, u, partners).largest(self.scale)
-        return u if self.regularizer.multiplicative else u + _TOUCH_BLURS * self.blur
+        u = u - self.pairs(x, u, self._folded(partners)).largest(self.scale)
+        if self.regularizer.multiplicative:
+            return u + self.epsilon * math.log(len(partners.points))
+        return u + _TOUCH_BLURS * self.blur
 
     def _balance_exactly(self, x: Tensor, partners: Side, guess: Tensor) -> tuple[Tensor, Tensor]:
         sums = self.row_sums(x, guess, partners)
         u = guess - self.epsilon * sums.log()
-        lost = ((sums < TRUSTED_SUMS[0]) | (sums > TRUSTED_SUMS[1])).nonzero()[:, 0]
-        if len(lost):
+        if len(lost := untrusted(sums)):
             start = self.touching(x[lost], partners)
             u[lost] = start - self.epsilon * self.row_sums(x[lost], start, partners).log()
         return u / (1 + self.epsilon / self.row_marginal.penalty), sums
@@ -276,7 +291,7 @@ class Kernel:
         active, first_sums = torch.arange(len(x), device=x.device), None
         for _ in range(_MOST_NEWTON_STEPS):
             points, current = (x, u) if first_sums is None else (x[active], u[active])
-            sums, slopes = self._sums_and_slopes(points, current, partners, slopes=True).unbind(1)
+            sums, slopes = self.sums(points, current, partners, details=("slope",)).results
             first_sums = sums if first_sums is None else first_sums
             wanted = self.row_marginal.density(current)
             slopes = slopes + wanted * (self.epsilon / self.row_marginal.penalty)

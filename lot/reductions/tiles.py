@@ -1,21 +1,21 @@
 """The one loop over all pairs of points. Memory is a tile and a block of each side."""
 
-import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from itertools import groupby, product
-from operator import itemgetter
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost, SquaredEuclidean
-from lot.geometry.regularizers import CPU
+from lot.geometry.costs import Cost, Product, SquaredEuclidean, TileWriter
+from lot.geometry.regularizers import CPU, L2, Entropy
+from lot.reductions.backends import Fused, fused_for
 from lot.reductions.precision import full_precision
+from lot.reductions.sums import Sums
 from lot.reductions.workers import own_rows, summed
 
 LARGEST_CPU_TILE_SIDE = 1024  # A larger tile leaves the last cache.
@@ -24,6 +24,7 @@ _CACHE_SHARE = 0.6  # Of the second cache, for the tile; the points need the res
 _FLATTEST = 16  # A strip keeps this share of a tile's rows, or its product would be slow.
 _GPU_TILE_SIDE = 8192  # Large enough to hide the cost of launches.
 _BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bounds their copies.
+_THIN_BLOCKS = 2  # Past this, a block's copy would leave the cache.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
 _last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)
 
@@ -62,6 +63,42 @@ class Pairs:
     v: Tensor
     dtype: torch.dtype = torch.float32
 
+    def _blocks(
+        self, scale: float, whole_rows: bool = False
+    ) -> Iterator[tuple[slice, slice, TileWriter]]:
+        """This rank's rows against all columns, in pieces whose points are prepared together."""
+        mine, count = own_rows(len(self.x)), len(self.y)
+        size = max(_BLOCK_POINTS, 4 * tile_side(self.x.device))
+        # A block with few points on one side takes more of the other, which spares calls.
+        height = size * max(1, min(_THIN_BLOCKS, size // count))
+        width = count if whole_rows else size * max(1, min(_THIN_BLOCKS, size // (len(mine) or 1)))
+        for rows, columns in product(
+            _spans(mine.start, mine.stop, height), _spans(0, count, width)
+        ):
+            if _seconds_left() <= 0:
+                return
+            x, u, y, v = self.x[rows], self.u[rows], self.y[columns], self.v[columns]
+            yield rows, columns, self.cost.slack_writer(x, y, u, v, scale, self.dtype)
+
+    def _tiles_of(
+        self, block: tuple[slice, slice, TileWriter], whole_rows: bool = False, keep: bool = False
+    ) -> Iterator[tuple[slice, slice, Tensor]]:
+        row_block, column_block, write = block
+        n, m = (span.stop - span.start for span in (row_block, column_block))
+        side = tile_side(self.x.device)
+        if n * m <= LARGEST_CPU_TILE_SIDE**2:
+            side = max(side, LARGEST_CPU_TILE_SIDE)  # One tile, with no remainders.
+        width = m if whole_rows else min(m, max(side, side**2 // n))
+        height = min(n, max(side // _FLATTEST, side**2 // width))
+        with _workspace(0 if keep else height * width, self.dtype, self.x.device) as buffer:
+            for rows, columns in product(_spans(0, n, height), _spans(0, m, width)):
+                if _seconds_left() <= 0:
+                    return
+                shape = (rows.stop - rows.start, columns.stop - columns.start)
+                tile = buffer.new_empty(shape) if keep else buffer[: math.prod(shape)].view(shape)
+                write(rows, columns, tile)
+                yield _within(row_block, rows), _within(column_block, columns), tile
+
     def tiles(
         self, scale: float, whole_rows: bool = False, keep: bool = False
     ) -> Iterator[tuple[slice, slice, Tensor]]:
@@ -70,67 +107,66 @@ class Pairs:
         Consume it under `full_precision`. With `whole_rows` a tile spans every column, and with
         `keep` each has memory of its own.
         """
-        mine, count = own_rows(len(self.x)), len(self.y)
-        if not mine:
-            return
-        side = tile_side(self.x.device)
-        if len(mine) * count <= LARGEST_CPU_TILE_SIDE**2:
-            side = max(side, LARGEST_CPU_TILE_SIDE)  # One tile, with no remainders.
-        block = max(_BLOCK_POINTS, 4 * side)
-        width = count if whole_rows else min(count, block, max(side, side**2 // len(mine)))
-        height = min(len(mine), block, max(side // _FLATTEST, side**2 // width))
-        row_blocks = _spans(mine.start, mine.stop, math.ceil(block / height) * height)
-        column_blocks = _spans(0, count, math.ceil(block / width) * width)
-        with _workspace(0 if keep else height * width, self.dtype, self.x.device) as buffer:
-            # A tile takes a fraction of a millisecond, so even making views counts.
-            reused = functools.cache(lambda *shape: buffer[: math.prod(shape)].view(shape))
-            for row_block, column_block in product(row_blocks, column_blocks):
-                x, u = self.x[row_block], self.u[row_block]
-                y, v = self.y[column_block], self.v[column_block]
-                write = self.cost.slack_writer(x, y, u, v, scale, self.dtype)
-                for rows, columns in product(_spans(0, len(x), height), _spans(0, len(y), width)):
-                    if time.monotonic() > _last_moment.get():
-                        return
-                    shape = (rows.stop - rows.start, columns.stop - columns.start)
-                    tile = buffer.new_empty(shape) if keep else reused(*shape)
-                    write(rows, columns, tile)
-                    yield _within(row_block, rows), _within(column_block, columns), tile
+        for block in self._blocks(scale, whole_rows):
+            yield from self._tiles_of(block, whole_rows, keep)
+
+    def fused(self, write: TileWriter, sums: Sums | None = None) -> Fused | None:
+        """The fused pass that can take a block, if any can."""
+        if not isinstance(write, Product) or (sums and type(sums.regularizer) not in (Entropy, L2)):
+            return None
+        found = fused_for(self.x.device, self.dtype)
+        values = 0 if sums is None or sums.values is None else sums.values.shape[1]
+        return found if found and found.takes(write.left.shape[1], values) else None
 
     @torch.no_grad()
     @full_precision()
-    def sum_rows(
-        self, scale: float, outputs: int, reduce: Callable[[slice, Tensor], Tensor]
-    ) -> Tensor:
-        """Add up `reduce(columns, tile)`, of shape (rows, outputs), over each row's tiles."""
-        totals = self.u.new_zeros(len(self.x), outputs)
-        for rows, tiles in groupby(self.tiles(scale), itemgetter(0)):
-            parts = (reduce(columns, tile) for _, columns, tile in tiles)
-            totals[rows] += functools.reduce(Tensor.add_, parts)
-        return summed(totals)
+    def add_to(self, sums: Sums, scale: float) -> Sums:
+        """One pass, after which all ranks hold the whole sums; each keeps its own rows' entries."""
+        for rows, columns, write in self._blocks(scale):
+            fused = self.fused(write, sums)
+            if not (fused and fused.add(write, sums.part(rows, columns), _seconds_left())):  # type: ignore[arg-type]
+                for i, j, tile in self._tiles_of((rows, columns, write)):
+                    sums.part(i, j).add_tile(tile)
+        for result in sums.results:
+            summed(result)
+        return sums
 
-    @torch.no_grad()
-    @full_precision()
     def largest(self, scale: float) -> Tensor:
         """Each row's largest slack, (n,), in the cost's units."""
-        best = _own_minimum(self.u)
-        for rows, _, tile in self.tiles(scale):
-            best[rows] = torch.maximum(best[rows], tile.amax(1))
-        return summed(best) / scale
+        return summed(self._search(1, scale, located=False)[0][:, 0].double()) / scale
+
+    def top(self, count: int, scale: float) -> Tensor:
+        """The columns of each row's `count` largest slacks, best first, (n, count)."""
+        return summed(self._search(count, scale, located=True)[1])
 
     @torch.no_grad()
     @full_precision()
-    def top(self, count: int, scale: float) -> Tensor:
-        """The columns of each row's `count` largest slacks, best first, (n, count)."""
-        best = _own_minimum(self.u)[:, None].repeat(1, count)
+    def _search(self, count: int, scale: float, located: bool) -> tuple[Tensor, Tensor]:
+        best, mine = self.u.new_zeros(len(self.x), count, dtype=self.dtype), own_rows(len(self.x))
+        best[mine.start : mine.stop] = -torch.inf
         where = torch.zeros_like(best, dtype=torch.long)
-        for rows, columns, tile in self.tiles(scale):
-            # Locating a maximum costs twenty times as much as finding it: skip rows with no gain.
-            gaining = (tile.amax(1) > best[rows, -1]).nonzero()[:, 0]
-            values, places = tile[gaining].topk(min(count, tile.shape[1]))
-            gaining += rows.start
-            best[gaining], order = torch.cat([best[gaining], values], 1).topk(count)
-            where[gaining] = torch.cat([where[gaining], places + columns.start], 1).gather(1, order)
-        return summed(where)
+        for rows, columns, write in self._blocks(scale):
+            found = (best[rows], where[rows] if located else None, columns.start, _seconds_left())
+            if (fused := self.fused(write)) and fused.search(write, *found):  # type: ignore[arg-type]
+                continue
+            for i, j, tile in self._tiles_of((rows, columns, write)):
+                if located:
+                    _merge_top(tile, j.start, best[i], where[i])
+                else:
+                    best[i] = torch.maximum(best[i], tile.amax(1, keepdim=True))
+        return best, where
+
+
+def _merge_top(tile: Tensor, first_column: int, best: Tensor, where: Tensor) -> None:
+    # Locating a maximum costs twenty times as much as finding it: skip rows with no gain.
+    gaining, count = (tile.amax(1) > best[:, -1]).nonzero()[:, 0], best.shape[1]
+    values, places = tile[gaining].topk(min(count, tile.shape[1]))
+    best[gaining], order = torch.cat([best[gaining], values], 1).topk(count)
+    where[gaining] = torch.cat([where[gaining], places + first_column], 1).gather(1, order)
+
+
+def _seconds_left() -> float:
+    return _last_moment.get() - time.monotonic()
 
 
 @contextmanager
@@ -144,12 +180,6 @@ def _workspace(size: int, dtype: torch.dtype, device: torch.device) -> Iterator[
     buffer = torch.empty(standard, dtype=dtype, device=device) if buffer is None else buffer
     yield buffer
     _spare_tiles[dtype] = buffer
-
-
-def _own_minimum(like: Tensor) -> Tensor:
-    start, mine = torch.zeros_like(like), own_rows(len(like))
-    start[mine.start : mine.stop] = -torch.inf
-    return start
 
 
 def _spans(start: int, stop: int, size: int) -> Iterator[slice]:

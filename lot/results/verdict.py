@@ -51,7 +51,7 @@ class Verdict(dict[str, Any]):
 
 def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
     names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
-    verdict = Verdict({name: getattr(plan, name) for name in (*names, "stop_reason")})
+    verdict = Verdict({name: getattr(plan, name) for name in (*names, "stop_reason", "backend")})
     verdict["default_epsilon"] = plan.problem.default_epsilon
     verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem)
     if not plan.problem.kernel.balanced:
@@ -201,7 +201,7 @@ def describe(summary: dict[str, Any]) -> str:
     lines = [
         f"Plan: {state} (stopped by {summary['stop_reason']}). Marginal error "
         f"{summary['marginal_error']:.3g}, transport cost {summary['transport_cost']:.4g}, "
-        f"epsilon {summary['epsilon']:.3g}{chosen}."
+        f"epsilon {summary['epsilon']:.3g}{chosen}, kernel {summary.get('backend', 'torch')}."
     ]
     if "distance_after" in summary:
         points = "held-out" if summary["distance_held_out"] else "training"

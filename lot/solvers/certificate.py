@@ -60,21 +60,23 @@ def rounding_price(cost: Cost, residuals: Residuals, other: Side) -> float:
     return float(residuals.excess.abs() @ mean_costs(cost, residuals.rows.points, other)) / 2
 
 
-def is_plainly_right(kernel: Kernel, swept: Swept) -> bool:
+def is_plainly_right(kernel: Kernel, swept: Swept, clouds: tuple[PointCloud, PointCloud]) -> bool:
     """Whether the rounding's price is small beside a lower bound of the cost that takes no pass."""
-    side, sides = int(swept.excess[0] is None), swept[:2]
+    side, sides, (x, y) = int(swept.excess[0] is None), swept[:2], clouds
     if not kernel.balanced or (excess := swept.excess[side]) is None:
         return False
     # The potentials' means are the cost plus epsilon times the plan's information.
-    information = min(float(-one.weights.xlogy(one.weights).sum()) for one in sides)
     least = sum(float((one.weights * one.potential).sum()) for one in sides)
-    least -= kernel.epsilon * information
+    least -= kernel.epsilon * math.log(min(len(x), len(y)))
     if type(kernel.cost) is SquaredEuclidean:
-        x, y = (PointCloud.sharing(one.points, one.weights) for one in sides)
-        apart = float((x.mean - y.mean).square().sum()) + (x.variance**0.5 - y.variance**0.5) ** 2
-        least = max(least, apart)
-    cost = kernel.cost.reversed() if side else kernel.cost
-    price = rounding_price(cost, Residuals(sides[side], excess), sides[1 - side])
+        gap, radii = float(torch.dist(x.mean, y.mean)), (x.variance**0.5, y.variance**0.5)
+        least = max(least, gap**2 + (radii[0] - radii[1]) ** 2)
+        # The clouds know these already, and they bound `mean_costs`.
+        costs = (clouds[side].squared_radii.sqrt() + gap).square_() + clouds[1 - side].variance
+        price = float(excess.abs() @ costs) / 2
+    else:
+        cost = kernel.cost.reversed() if side else kernel.cost
+        price = rounding_price(cost, Residuals(sides[side], excess), sides[1 - side])
     return price <= allowed_error(max(least, 0.0), kernel.blur)
 
 

@@ -9,9 +9,7 @@ from torch import Tensor
 
 from lot.geometry.randomness import stream
 from lot.reductions.kernel import Kernel, Marginal, Side
-from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_distances
-from lot.reductions.workers import summed
 from lot.solvers.certificate import Residuals, allowed_error, cost_error
 from lot.solvers.quantize import stratified_rows
 
@@ -22,7 +20,6 @@ _ROUGH = 1.2  # An estimate this much less certain than that is worth making aga
 _GROWTH_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # So that few rounds reach the sample.
 _COLLAPSED = 100  # A plan with this many times too little mass has no meaningful cost.
 _MOST_NOISE = 0.3  # Under a larger error, a continuous side's draw could hide a real one.
-_LEAST_SLACK = -1e4  # Has no mass, and stands for a forbidden pair's -inf in a product with it.
 _LANDMARKS = 16  # Enough to tell a point in a tail or a small cluster from the rest.
 
 
@@ -146,25 +143,13 @@ class _Probe:
         return bound, (math.sqrt(max(0.0, square + 2 * noise)) - bound) ** 2 / 4
 
 
-@torch.no_grad()
-@full_precision()
 def _all_sums(kernel: Kernel, source: Side, target: Side) -> tuple[Tensor, Tensor, list[float]]:
     """Row sums, column sums, and the means of H, H slack, F and H^2, in one pass."""
-    a, b = (side.weights.to(kernel.dtype).contiguous() for side in (source, target))
-    row_sums, column_sums = (torch.zeros_like(side.potential) for side in (source, target))
-    totals, spare = row_sums.new_zeros(3), a.new_empty(0)
-    pairs = kernel.pairs(source.points, source.potential, target)
-    for rows, columns, tile in pairs.tiles(kernel.scale):
-        density = kernel.regularizer.density_(spare.resize_(tile.shape).copy_(tile))
-        row_sums[rows] += density @ b[columns]
-        column_sums[columns] += a[rows] @ density
-        totals[0] += a[rows] @ (tile.clamp_min_(_LEAST_SLACK).mul_(density) @ b[columns])
-        totals[1] += a[rows] @ (kernel.regularizer.penalty_(tile.copy_(density)) @ b[columns])
-        totals[2] += a[rows] @ (density.clamp_(1e-15, 1e15).square_() @ b[columns])
-    slack, penalty, squared = summed(totals).tolist()
-    mass = float((summed(row_sums) * source.weights).sum())
-    means = [mass, slack / kernel.scale, penalty * kernel.epsilon, squared]
-    return row_sums, summed(column_sums), means
+    x, a, u = source
+    sums = kernel.sums(x, u, target, weights=a, details=("slack", "penalty", "square"))
+    rows, columns, *details = sums.results
+    mass, slack, penalty, squared = (torch.stack([rows, *details]) @ a.contiguous()).tolist()
+    return rows, columns, [mass, slack / kernel.scale, penalty * kernel.epsilon, squared]
 
 
 def _thinned(side: Side, count: int, generator: torch.Generator) -> Side:
@@ -202,12 +187,14 @@ def survey(
     drawn: tuple[bool, bool] = (False, False),
     certify_below: float = 0.0,
     memo: dict | None = None,
+    known_sums: tuple[Tensor, Tensor] | None = None,
 ) -> Totals:
     """Sum sampled rows and columns, each against the whole other side.
 
     The sample grows until the marginal error is known to 7%, unless it is over twice `tol`. A side
     that is `drawn` stands for a continuous measure, and its sampling noise is not counted. The
     cost's certificate is found if the marginal error is below `certify_below`; see `cost_error`.
+    Nothing of the marginals is sampled if the row and column sums are `known_sums`.
     """
     generator, counts = stream(seed, "survey"), (len(source.points), len(target.points))
     by_rows = _Probe(kernel, source, target, drawn[1], generator)
@@ -216,8 +203,8 @@ def survey(
     sizes = [max(math.isqrt(budget), budget // other) for other in counts[::-1]]
     sides = [_thinned(source, sizes[0], generator), _thinned(target, sizes[1], generator)]
     *sums, (sampled_mass, *sampled) = _all_sums(kernel, *sides)
-    if sides[0] is source and sides[1] is target:
-        for probe, known in zip(probes, sums, strict=True):
+    if known_sums or (sides[0] is source and sides[1] is target):
+        for probe, known in zip(probes, known_sums or sums, strict=True):
             if len(probe.parts) == 1:
                 probe.know_all(known[:, None])
     count = _FEWEST_ROWS

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from lot.geometry.problem import Problem
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import PairSampler
 from lot.networks.architectures import Architecture, network_from
-from lot.networks.potentials import NetworkPotential, Potential, Quadratic
+from lot.networks.potentials import NetworkPotential, Potential, Quadratic, VectorPotential
 from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Progress
 from lot.solvers.convergence import Diagnostics, Totals, survey_pairs
@@ -24,6 +25,7 @@ from lot.solvers.label_inference import infer_scores
 from lot.solvers.learners import Learner, NetworkLearner, Residual, VectorLearner, ascend
 from lot.solvers.multilevel import coarse_potentials, coarse_start
 from lot.solvers.options import Options
+from lot.solvers.points import Journal
 from lot.solvers.solution import Solution
 
 AVERAGING_RATE = 0.01  # Averaging a hundred steps removes most noise, and lags little.
@@ -71,20 +73,43 @@ class DualSolver:
         if options.use_labels and options.mask is not None:
             raise ValueError("give a mask or the source's labels, not both")
         require_feasible(self.problem)
-        has_networks = self.networks != (None, None) or not problem.discrete
-        with borrowed_global_state(stream(seed, "dual", "weights") if has_networks else None):
-            self.u, self.v = self._learners()
-        self.vectors = [side for side in (self.u, self.v) if isinstance(side, VectorLearner)]
-        visits = (_DEFAULT_VISITS * len(side.potential.values) // size for side in self.vectors)
-        self.default_steps = max([_DEFAULT_STEPS, *visits])
+        self.all_vectors = problem.discrete and self.networks == (None, None)
+        #: Where the passes of a large solve are noted, if anywhere.
+        self.journal: Journal | None = None
         #: The solution at the latest check, and the best so far.
         self.latest: Solution | None = None
         self.best: Solution | None = None
 
+    @cached_property
+    def learners(self) -> tuple[Learner, Learner]:
+        """They are made when needed, as that takes a tenth of a small solve's time."""
+        generator = None if self.all_vectors else stream(self.seed, "dual", "weights")
+        with borrowed_global_state(generator):
+            u, v = self._learners()
+        return u.to(self.problem.source.device), v.to(self.problem.source.device)
+
+    @property
+    def u(self) -> Learner:
+        return self.learners[0]
+
+    @property
+    def v(self) -> Learner:
+        return self.learners[1]
+
+    @property
+    def vectors(self) -> list[VectorLearner]:
+        return [side for side in self.learners if isinstance(side, VectorLearner)]
+
+    @property
+    def default_steps(self) -> int:
+        counts = (len(side.potential.values) for side in self.vectors)
+        return max([_DEFAULT_STEPS, *(_DEFAULT_VISITS * n // self.batch_size for n in counts)])
+
     def solve(self, device: torch.device) -> Solution:
         progress = self.progress
         progress.begin(lambda: self.place(device), self.start)
-        progress.limit_steps([self.options.max_steps], self.default_steps)
+        if not progress.stop_reason:
+            progress.limit_steps([self.options.max_steps], self.default_steps)
         sampler = PairSampler(*self.problem.measures, (self.batch_size,) * 2, self.seed, "dual")
         while not progress.stop_reason:
             x, y = sampler(progress.steps)
@@ -127,40 +152,50 @@ class DualSolver:
             return NetworkLearner(potential)
         # u and v drift in opposite directions, so a vector averages as long as a network does.
         weight = min(1, AVERAGING_RATE * max(1, len(measure) / self.batch_size))
-        alone = self.problem.discrete and self.networks == (None, None)
-        return VectorLearner(len(measure), self.options.sgd_step, 0.0 if alone else weight)
+        return VectorLearner(
+            len(measure), self.options.sgd_step, 0.0 if self.all_vectors else weight
+        )
 
     def place(self, device: torch.device, double: bool = False) -> None:
         self.problem = self.problem.to(device)
         if double:
             kernel = replace(self.problem.kernel, dtype=torch.float64)
             self.problem = replace(self.problem, kernel=kernel)
-        self.u, self.v = self.u.to(device), self.v.to(device)
+        for learner in vars(self).get("learners", ()):
+            learner.to(device)
         self.best = self.best and self.best.to(device)
 
     def start(self) -> None:
         options, deadline = self.options, self.progress.deadline
         if options.use_labels:
             self.take_scores(infer_scores(self.problem, self.seed, deadline(_LABEL_TIME)))
-        totals, trust = None, 0.0
-        if options.warm_start and len(self.vectors) == 2:
-            *values, totals, _ = coarse_start(self.problem, options.tol, self.seed, deadline())
-            for side, potential in zip(self.vectors, values, strict=True):
-                side.potential.values.copy_(potential)
-            trust = self._trust_in(totals)
-        elif options.warm_start:
+        if options.warm_start and self.all_vectors:
+            self._start_from_sweeps()
+            return
+        if options.warm_start:
             self._start_from_gaussians()
             self._fit_constant()
-        for learner in (self.u, self.v):
-            learner.settle_start(trust)
-        self._judge(self.u.snapshot(), self.v.snapshot(), totals)
-        if isinstance(totals, Totals) and totals.cost_doubt > 1 and options.tol:
-            self.progress.stop_reason = "stalled"  # Steps cannot carry mass where sweeps could not.
+        for learner in self.learners:
+            learner.settle_start(0.0)
+        self.check()
         # In low dimension a coarse solution is often better than a network gets, and sooner.
         free = options.warm_start and self.networks == (None, None) and not self.problem.discrete
         if free and self.problem.dim <= _MOST_COARSE_DIMENSIONS and not self.progress.stop_reason:
             until = deadline(_COARSE_TIME)
             self._judge(*coarse_potentials(self.problem, options.tol, self.seed, until))
+
+    def _start_from_sweeps(self) -> None:
+        tol, progress = self.options.tol, self.progress
+        *values, totals, _ = coarse_start(
+            self.problem, tol, self.seed, progress.deadline(), self.journal
+        )
+        self._judge(VectorPotential(values[0]), VectorPotential(values[1]), totals)
+        if isinstance(totals, Totals) and totals.cost_doubt > 1 and tol:
+            progress.stop_reason = "stalled"  # Steps cannot carry mass where sweeps could not.
+        if not progress.stop_reason or "learners" in vars(self):
+            for side, potential in zip(self.vectors, values, strict=True):
+                side.potential.values.copy_(potential)
+                side.settle_start(self._trust_in(totals))
 
     def take_scales(self, epsilon: float, blur: float, spread: float, default: bool) -> None:
         def rescaled(problem: Problem) -> Problem:
@@ -222,7 +257,7 @@ class DualSolver:
         counts = [len(measure.reference) for measure in self.problem.measures]
         batch = [max(_SMALLEST_BATCH, min(count, self.batch_size)) for count in counts]
         steps = survey_pairs(*counts) / (batch[0] * batch[1])
-        if networks := 2 - len(self.vectors):
+        if networks := 0 if self.all_vectors else 2 - len(self.vectors):
             steps = (steps + max(counts) / max(batch) * networks / 2) / _NETWORK_STEP
         return max(FEWEST_STEPS_PER_CHECK, int(_TRAINING_PER_CHECK * steps))
 

@@ -13,65 +13,62 @@ from torch import Tensor
 
 from lot.geometry.measures import PointCloud, block_rows
 from lot.geometry.problem import Problem
+from lot.geometry.randomness import stream
 from lot.networks.potentials import AnchoredPotential, Potential, VectorPotential
 from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Deadline
-from lot.solvers.certificate import TIGHT_TOLS, is_plainly_right, tightly
-from lot.solvers.convergence import Diagnostics, Totals, survey
+from lot.solvers.certificate import TIGHT_TOLS, tightly
+from lot.solvers.convergence import Diagnostics, survey
+from lot.solvers.points import AIM, MOST_TIGHT_PAIRS, Journal, PointSolver, Sides, Start
 from lot.solvers.quantize import Cells, cells_of
-from lot.solvers.sweeps import anneal, solve_by_sweeps, unpriced
+from lot.solvers.sparse import random_part
+from lot.solvers.sweeps import SMALL_PAIRS, unpriced
 
-_SMALL_PAIRS, _TINY_PAIRS = 1 << 22, 1 << 19  # Such a problem is its own coarse problem.
-_SMALL_MARGIN, _TINY_MARGIN = 10, 30  # It is so cheap that it is over-solved; a tiny one more so.
-_MOST_SWEPT_PAIRS = 1 << 34  # Past this, exact sweeps take minutes each.
+_SMALL_MARGIN = 10  # A small problem is its own coarse one, and so cheap that it is over-solved.
+_TINY_PAIRS, _TINY_MARGIN = 1 << 19, 30  # A tiny one is even more so.
+_FEWEST_STAND_INS = 2048  # Once the next level would have more cells, they are enough for a start.
+_HOPELESS = 0.008  # Cells that stay coarser than this neither pass a check nor spare a pass.
+_COARSE = 0.02  # Past this, the points' own start is better than the centroids'.
 _FIRST_CELLS, _GROWTH = 48, 3  # A level then costs about ten times the one before.
 _MOST_CELLS = 36_000  # More cells cost as much as sweeps over many points do.
 _CELLS_ADVANTAGE = 8  # Cells are only worth it while they have this many times fewer pairs.
 _SMALL_SKETCH, _LARGE_SKETCH, _PER_CELL = 1 << 15, 1 << 19, 8  # A cut needs several points.
-_MOST_SWEEPS, _LEVEL_SWEEPS = 2000, 300  # Sweeps that need more have stalled.
-_AIM = 0.6  # Of the tolerance: a plan that only just meets it would fail a sampled check.
+_LEVEL_SWEEPS = 300  # A level that needs more has stalled.
 _LEVEL_AIM = 1 / 8  # Of the tolerance: a level leaves nearly all of it to its extension.
-_ROUNDING = 1e-3  # Of the tolerance: a smaller error from a sweep may be rounding, so is surveyed.
-_MOST_MENDING_PAIRS, _FEWEST_SWEEPS = 1 << 34, 30  # In each step of a tight solve, which is slow.
-_POLISHES, _GAP_DOUBT = 2, 100  # More sweeps mend a small doubt; a large one is a gap's.
 _FINEST_TOL = 1e-3  # With no tolerance given, the start stops here.
-
-
-class Start(NamedTuple):
-    """u and v on the clouds, and the two sides of which they are the closed form.
-
-    Sweeps that know the exact marginal error give it in place of a survey.
-    """
-
-    u: Tensor
-    v: Tensor
-    totals: Totals | float
-    anchors: tuple[Side, Side]
-
-    @property
-    def figures(self) -> Diagnostics:
-        assert isinstance(self.totals, Totals)
-        return Diagnostics.of(self.totals)
 
 
 class _Level(NamedTuple):
     """Both sides' cells with their potentials, solved at `widening` times epsilon."""
 
     cells: tuple[Cells, Cells]
-    sides: tuple[Side, Side]
+    sides: Sides
     widening: float
+    coarseness: float  #: The cells' size against the blur's.
+
+
+def _coarseness_ahead(earlier: _Level, level: _Level, growth: float) -> float:
+    """With `growth` times the cells, if they go on shrinking as they have."""
+    shrinking = level.coarseness / earlier.coarseness if earlier.coarseness else 0
+    return level.coarseness * shrinking ** math.log(max(growth, 1), _GROWTH)
 
 
 @torch.no_grad()
-def coarse_start(problem: Problem, tol: float, seed: int, deadline: Deadline) -> Start:
+def coarse_start(
+    problem: Problem, tol: float, seed: int, deadline: Deadline, journal: Journal | None = None
+) -> Start:
     """Potentials on the whole supports of `problem`, within `tol` if the deadline allows."""
     clouds = [measure.reference for measure in problem.measures]
     # Points without mass take no part; they are priced when the plan is final.
-    source, target = (one if one.weights.all() else one.subset(one.weights > 0) for one in clouds)
-    ladder = _Ladder(problem, (source, target), tol or _FINEST_TOL, seed, deadline)
-    start = ladder.mend(ladder.climb())
+    source, target = (
+        one if one.uniform or one.weights.all() else one.subset(one.weights > 0) for one in clouds
+    )
+    points = PointSolver(problem, (source, target), tol or _FINEST_TOL, seed, deadline, journal)
+    start = points.mend(points.resumed() or _Ladder(points).solve())
     u, v = (
-        values.new_zeros(len(cloud)).masked_scatter_(cloud.weights > 0, values)
+        values
+        if len(values) == len(cloud)
+        else values.new_zeros(len(cloud)).masked_scatter_(cloud.weights > 0, values)
         for values, cloud in zip(start[:2], clouds, strict=True)
     )
     return start._replace(u=u, v=v)
@@ -94,70 +91,104 @@ def coarse_potentials(
 
 @dataclass
 class _Ladder:
-    problem: Problem
-    clouds: tuple[PointCloud, PointCloud]
-    tol: float
-    seed: int
-    deadline: Deadline
+    points: PointSolver
     careful: bool = False  #: Set once the cost is in doubt; levels are then solved tightly.
 
     def __post_init__(self) -> None:
-        self.kernel, self.pairs = self.problem.kernel, len(self.clouds[0]) * len(self.clouds[1])
+        points = self.points
+        self.kernel, self.clouds, self.tol = points.kernel, points.clouds, points.tol
         # A far row only finds its partners from a blur as wide as the costs between them differ.
         stretch = (
             (float(one.squared_radii.max()) / (one.core.variance or math.inf)) ** 0.5
             for one in self.clouds
             if one.core is not one
         )
-        self.easy = self.problem.easy_widening * max(1.0, math.prod(stretch))
+        self.easy = points.problem.easy_widening * max(1.0, math.prod(stretch))
 
-    def climb(self) -> Start:
-        few = self.pairs <= _SMALL_PAIRS or min(map(len, self.clouds)) <= _FIRST_CELLS
+    def solve(self) -> Start:
+        points = self.points
+        few = points.pairs <= SMALL_PAIRS or min(map(len, self.clouds)) <= _FIRST_CELLS
         if few or self.kernel.forbids:
-            first, second = (unpriced(cloud.points, cloud.weights) for cloud in self.clouds)
-            margin = _TINY_MARGIN if self.pairs <= _TINY_PAIRS else _SMALL_MARGIN
-            return self._finish((first, second), self.easy, 1 / margin if few else _AIM)
+            margin = _TINY_MARGIN if points.pairs <= _TINY_PAIRS else _SMALL_MARGIN
+            return points.finish(points.unpriced, self.easy, 1 / margin if few else AIM)
+        start = self._climb()
+        if start.doubted and not self.careful and not points.deadline.passed():
+            self.careful = True
+            if (again := self._climb()).figures.marginal_error <= self.tol:
+                return again
+        return start
 
-        quantizers = [cells_of(cloud, self.seed, _SMALL_SKETCH) for cloud in self.clouds]
-        count = _FIRST_CELLS
+    def _climb(self) -> Start:
+        points = self.points
+        quantizers = [cells_of(cloud, points.seed, _SMALL_SKETCH) for cloud in self.clouds]
+        count, modelled = _FIRST_CELLS, points.modelled
+        most_cells = min(_MOST_CELLS, math.sqrt(points.pairs / _CELLS_ADVANTAGE))
         cells = (quantizers[0](count), quantizers[1](count))
         first, second = (unpriced(part.points, part.weights) for part in cells)
-        level = self._solve(cells, (first, second), self.easy)
+        earlier = level = self._solve(cells, (first, second), self.easy)
         while True:
             count *= _GROWTH
-            spent = count > _MOST_CELLS or count**2 * _CELLS_ADVANTAGE > self.pairs
-            if self.pairs <= _MOST_SWEPT_PAIRS and spent:
-                return self._finish(self._extend(level, self.clouds), level.widening, _AIM)
-            if count > _MOST_CELLS or self.deadline.passed():
-                return self._checked(self._extend(level, self.clouds), level.sides)
+            spent = count > most_cells
+            if modelled and count > _FEWEST_STAND_INS:
+                spent |= _coarseness_ahead(earlier, level, most_cells * _GROWTH / count) > _HOPELESS
+            if points.affordable and spent and modelled:
+                return points.finish(self._sharp_start(level), 1, AIM)
+            if points.affordable and spent:
+                return points.finish(self._extend(level, self.clouds), level.widening, AIM)
+            if count > _MOST_CELLS or points.deadline.passed():
+                return points.checked(self._extend(level, self.clouds), level.sides)
             if count // _GROWTH <= _SMALL_SKETCH // _PER_CELL < count:
-                quantizers = [cells_of(cloud, self.seed, _LARGE_SKETCH) for cloud in self.clouds]
+                quantizers = [cells_of(cloud, points.seed, _LARGE_SKETCH) for cloud in self.clouds]
             cells = (quantizers[0](count), quantizers[1](count))
             sides = self._extend(level, cells)
             # The finer cells stand in for the points, so a hopeless level costs no full pass.
-            totals = level.widening == 1 and survey(self.kernel, *sides, self.seed, self.tol)
-            if totals and Diagnostics.of(totals).marginal_error <= _AIM * self.tol:
-                start = self._checked(self._extend(level, self.clouds), level.sides, self.tol)
+            totals = level.widening == 1 and survey(self.kernel, *sides, points.seed, self.tol)
+            if totals and Diagnostics.of(totals).marginal_error <= AIM * self.tol:
+                start = points.checked(self._extend(level, self.clouds), level.sides, self.tol)
                 if start.figures.within(self.tol):
                     return start
-                self.careful |= start.figures.cost_doubt > 1
-            level = self._solve(cells, sides, level.widening)
+                self.careful |= start.doubted
+            earlier, level = level, self._solve(cells, sides, level.widening)
 
-    def _solve(self, cells: tuple[Cells, Cells], sides: tuple[Side, Side], start: float) -> _Level:
+    def _sharp_start(self, level: _Level) -> Sides:
+        """Potentials on the points at the problem's own epsilon, however wide the level's is."""
+        if level.coarseness < _COARSE:
+            return self._extend(level, self.clouds)
+        # Centroids lie inside their cloud. A member of each cell does not, and has its exact mass.
+        generator = stream(self.points.seed, "members")
+        cells = [
+            one.members(cloud, generator)
+            for one, cloud in zip(level.cells, self.clouds, strict=True)
+        ]
+        members = self._solve(
+            (cells[0], cells[1]), self._extend(level, tuple(cells)), level.widening
+        )
+        source, target = self._extend(members, self.clouds)
+        # Few partners leave both potentials too high, most of all where points are sparse. Their
+        # closed forms against each other are too low by about as much.
+        u = self.kernel.balance(source.points, random_part(target, generator), source.potential)[0]
+        reverse, rows = self.kernel.transposed(), random_part(source, generator)
+        v = reverse.balance(target.points, rows, target.potential)[0]
+        return (
+            source._replace(potential=(source.potential + u) / 2),
+            target._replace(potential=(target.potential + v) / 2),
+        )
+
+    def _solve(self, cells: tuple[Cells, Cells], sides: Sides, start: float) -> _Level:
         # Below the cells' own size, a smaller epsilon only slows the sweeps.
         coarseness = (cells[0].lost_variance * cells[1].lost_variance) ** 0.5
-        widening = coarseness * self.problem.easy_widening / 2
-        widening = 1.0 if widening < 2 else widening
+        coarseness *= self.points.problem.easy_widening / 2
+        widening = 1.0 if coarseness < 2 else coarseness
         kernel, tol = self.kernel.widened(widening), _LEVEL_AIM * self.tol
-        sweeps = _MOST_MENDING_PAIRS // (len(sides[0].points) * len(sides[1].points))
-        careful = self.careful and sweeps >= _LEVEL_SWEEPS
-        if careful and (tight := tightly(kernel, *sides, TIGHT_TOLS[0], sweeps, self.deadline)):
-            return _Level(cells, tight, widening)
+        sweeps = MOST_TIGHT_PAIRS // (len(sides[0].points) * len(sides[1].points))
+        careful, until = self.careful and sweeps >= _LEVEL_SWEEPS, self.points.deadline
+        if careful and (tight := tightly(kernel, *sides, TIGHT_TOLS[0], sweeps, until)):
+            return _Level(cells, tight, widening, coarseness)
         tol = tol * _LEVEL_AIM if self.careful else tol
-        swept = anneal(kernel, *sides, start / widening, tol, _LEVEL_SWEEPS, self.deadline)
-        return _Level(cells, swept[:2], widening)
+        swept = self.points.sweep(kernel, sides, start / widening, tol, _LEVEL_SWEEPS)
+        return _Level(cells, swept[:2], widening, coarseness)
 
-    def _extend(self, level: _Level, finer: tuple[Cells | PointCloud, ...]) -> tuple[Side, Side]:
+    def _extend(self, level: _Level, finer: tuple[Cells | PointCloud, ...]) -> Sides:
         kernel, sides = self.kernel.widened(level.widening), []
         for side, rule in enumerate((kernel, kernel.transposed())):
             own, other = level.sides[side], level.sides[1 - side]
@@ -167,46 +198,6 @@ class _Ladder:
             potential, _ = rule.balance(points, other, guess, self.tol / 2)
             sides.append(Side(points, finer[side].weights, potential))
         return sides[0], sides[1]
-
-    def _finish(self, sides: tuple[Side, Side], widening: float, aim: float) -> Start:
-        swept = anneal(self.kernel, *sides, widening, aim * self.tol, _MOST_SWEEPS, self.deadline)
-        sides = swept[:2]
-        exact = self.kernel.regularizer.multiplicative and _ROUNDING * self.tol < swept.error
-        if exact and swept.error <= self.tol and is_plainly_right(self.kernel, swept):
-            return Start(swept.source.potential, swept.target.potential, swept.error, sides)
-        start = self._checked(sides, sides)
-        # Small errors that all lean one way add up in the cost, and a few more sweeps remove them.
-        for _ in range(_POLISHES):
-            if not 1 < (doubt := start.figures.cost_doubt) < _GAP_DOUBT or self.deadline.passed():
-                break
-            tol = _AIM * start.figures.marginal_error / doubt
-            swept = solve_by_sweeps(self.kernel, *start.anchors, tol, _FEWEST_SWEEPS, self.deadline)
-            start = self._checked(swept[:2], swept[:2])
-        return start
-
-    def mend(self, start: Start) -> Start:
-        """Solve again, tightly and from a wide blur, if mass may have failed to cross a gap."""
-        sweeps = _MOST_MENDING_PAIRS // self.pairs
-        source, target = (unpriced(cloud.points, cloud.weights) for cloud in self.clouds)
-        for tol in TIGHT_TOLS if isinstance(start.totals, Totals) else ():
-            error = start.figures.marginal_error
-            if (start.figures.cost_doubt <= 1 and error <= self.tol) or sweeps < _FEWEST_SWEEPS:
-                break
-            sides = tightly(self.kernel, source, target, min(tol, self.tol), sweeps, self.deadline)
-            if not sides or self.deadline.passed():
-                break
-            if (mended := self._checked(sides, sides)).figures.marginal_error <= error:
-                start = mended
-        return start
-
-    def _checked(
-        self, sides: tuple[Side, Side], anchors: tuple[Side, Side], give_up_above: float = torch.inf
-    ) -> Start:
-        memo = self.problem.memo
-        totals = survey(
-            self.kernel, *sides, self.seed, give_up_above, certify_below=self.tol, memo=memo
-        )
-        return Start(sides[0].potential, sides[1].potential, totals, anchors)
 
 
 def _extrapolate(kernel: Kernel, own: Side, other: Side, points: Tensor, members: Tensor) -> Tensor:

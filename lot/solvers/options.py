@@ -20,7 +20,7 @@ from lot.reductions.kernel import Kernel, Marginal
 from lot.solvers.budget import Deadline
 from lot.solvers.convergence import Diagnostics, survey
 from lot.solvers.feasibility import forbids_pairs
-from lot.solvers.scales import fineness, spread_of
+from lot.solvers.scales import fineness, spread_between
 from lot.solvers.sweeps import anneal, unpriced
 
 MAX_DIMENSION = 65_536  # Past this, rows and columns have most likely been swapped.
@@ -92,9 +92,9 @@ def pose(
         cost = ProjectedCost(cost, shared_axes(source, target, options.components))
     count = max(_PILOT_POINTS, min(_SCALE_POINTS, _SCALE_NUMBERS // source.dim))
     cores = (source, target) if plain_scales else (source.core, target.core)
-    x = cores[0].draw(count, stream("scale", "source")).points.double()
-    y = cores[1].draw(count, stream("scale", "target")).points.double()
-    spread, epsilon = spread_of(cost, x, y), options.epsilon
+    x = cores[0].draw(count, stream("scale", "source"))
+    y = cores[1].draw(count, stream("scale", "target"))
+    spread, epsilon = spread_between(cost, cores, x, y), options.epsilon
     blur, chosen = DEFAULT_BLUR * spread, epsilon is None and not plain_scales
     if chosen:
         blur *= min(widest, math.sqrt(fineness(cost, cores[0]) * fineness(cost, cores[1])))
@@ -103,7 +103,9 @@ def pose(
     if regularizer.multiplicative:
         epsilon = blur = float(epsilon or options.epsilon_scale * blur)
     else:
-        pilot = partial(_pilot, cost, regularizer, blur=blur, x=x, y=y)
+        pilot = partial(
+            _pilot, cost, regularizer, blur=blur, x=x.points.double(), y=y.points.double()
+        )
         if epsilon is None and options.epsilon_scale != 1:
             epsilon = options.epsilon_scale * pilot(None)[0]
         epsilon, blur = pilot(epsilon)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lot.geometry.components import principal_axes
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
+from lot.reductions.tiles import nearest_neighbours
 
 _AXES, _AXES_POINTS = 12, 4096  # Cells can only be small in a few dimensions, which are found fast.
 _MOST_ROUTED_POINTS = 1 << 21  # A larger cloud's cells are weighed on a sample of it.
@@ -23,6 +24,19 @@ class Cells(NamedTuple):
     weights: Tensor
     membership: Tensor | None
     lost_variance: float
+
+    def members(self, cloud: PointCloud, generator: torch.Generator) -> "Cells":
+        """One of the cloud's points in place of each centroid: a random member, or a close one."""
+        if self.membership is None:
+            rows = nearest_neighbours(self.points, cloud.points)[:, 0]
+        else:
+            order = torch.randperm(len(cloud), generator=generator).to(cloud.device)
+            ranks = torch.arange(len(cloud), device=cloud.device)
+            first = ranks.new_zeros(len(self.points))
+            rows = order[
+                first.scatter_reduce_(0, self.membership[order], ranks, "amin", include_self=False)
+            ]
+        return Cells(cloud.points[rows], self.weights, None, 0.0)
 
 
 def stratified_rows(

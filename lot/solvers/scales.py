@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost
-from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.costs import Cost, SquaredEuclidean
+from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.problem import DEFAULT_BLUR
 from lot.geometry.randomness import stream
 from lot.reductions.precision import full_precision
 
 _CAPPED_ABOVE = 0.9  # Swaps past this quantile are capped, so that tails do not set the spread.
+_MOST_TABLED = 1 << 17  # A larger table of costs leaves the cache.
 _POINTS, _NUMBERS = 4096, 1 << 20  # A blur finer than this sample resolves makes a solve slow.
 _PROBES, _NEIGHBOUR = 128, 4  # Pairs of close points; the very closest would only show noise.
 _KEPT, _WORST = 0.85, 0.25  # The worst quarter may be pulled to this share of their distance.
@@ -19,24 +20,38 @@ _MILD = 1 / 4  # A milder factor is dropped: debiasing mends that much, without 
 _MILD_FOR_NETWORKS = 1 / 16  # Networks converge slowly under a finer blur, so they get it less.
 _FEWEST_PARTNERS = 12  # An average over fewer points follows the sample's noise.
 _LONELY, _LONELY_IF_LARGE = 0.5, 0.25  # The share that may have fewer; it makes a large solve slow.
-_STEP, _MOST_STEPS = (
-    2,
-    60,
-)  # The search halves the blur, over any range that float64 has digits for.
+_STEP, _MOST_STEPS = 2, 60  # The blur is halved, over any range that float64 has digits for.
+_GLANCES, _PLAINLY = 24, 0.8  # If this share of so many points is lonely, half of all surely are.
+_SAME = 1e-6  # In blurs: closer points may be copies, which would hide the other partners.
 
 
 @torch.no_grad()
 def spread_of(cost: Cost, x: Tensor, y: Tensor) -> float:
     """Mean |c(x, y) + c(x', y') - c(x, y') - c(x', y)|, its largest values capped."""
-    kept, swapped = cost.paired(x, y), cost.paired(x, y.flip(0))
+    return _spread(cost.paired(x, y), cost.paired(x, y.flip(0)))
+
+
+@torch.no_grad()
+def spread_between(cost: Cost, measures: tuple[Measure, Measure], x: Batch, y: Batch) -> float:
+    """The same for draws of two measures, which is quicker from the costs of all pairs if few."""
+    if x.indices is not None and y.indices is not None and type(cost) is SquaredEuclidean:
+        source, target = (measure.reference.points for measure in measures)
+        if len(source) * len(target) <= min(_MOST_TABLED, 2 * x.points.numel()):
+            table, rows = cost.matrix(source.double(), target.double()), x.indices * len(target)
+            return _spread(table.take(rows + y.indices), table.take(rows + y.indices.flip(0)))
+    return spread_of(cost, x.points.double(), y.points.double())
+
+
+def _spread(kept: Tensor, swapped: Tensor) -> float:
     costs = torch.cat([kept, swapped])
-    if not (costs > -torch.inf).all():
+    lowest, highest = map(float, costs.aminmax())
+    if not lowest > -math.inf:
         raise ValueError("the cost is NaN or -inf for some pairs of points; +inf forbids a pair")
-    typical = float(costs[costs.isfinite()].abs().mean().nan_to_num())
-    swaps = (kept - swapped + (kept - swapped).flip(0)).abs()
-    swaps = swaps[(swaps > 1e-13 * typical) & swaps.isfinite()]
+    typical = float((costs if highest < math.inf else costs[costs < math.inf]).abs().mean())
+    swaps = (change := kept - swapped).add(change.flip(0)).abs_().nan_to_num_(0, 0)
+    swaps = swaps[swaps > 1e-13 * typical]
     if not len(swaps):
-        return typical or 1.0  # Every plan has the same cost, so any scale will do.
+        return typical if typical > 0 else 1.0  # Every plan has the same cost: any scale will do.
     cap = swaps.kthvalue(math.ceil(_CAPPED_ABOVE * len(swaps))).values
     return float(swaps.clamp_max(cap).mean())
 
@@ -50,6 +65,8 @@ def fineness(cost: Cost, measure: Measure) -> float:
     wholly across a cluster or a column that is narrower than the blur. The blur is narrowed until
     that pull is slight, or until the sample has too few points inside it.
     """
+    if _is_plainly_sparse(cost, measure):
+        return 1.0
     points = _distinct_sample(measure)
     if len(points) <= 2 * _FEWEST_PARTNERS:
         return 1.0
@@ -87,6 +104,21 @@ def fineness(cost: Cost, measure: Measure) -> float:
             mild = _MILD if isinstance(measure, PointCloud) else _MILD_FOR_NETWORKS
             return min(1.0, factor * max(1.0, factor / mild**2))
     return 1.0
+
+
+def _is_plainly_sparse(cost: Cost, measure: Measure) -> bool:
+    """Whether a glance shows too few points inside any blur that is fine enough to be taken."""
+    small = isinstance(measure, PointCloud) and measure.uniform and len(measure) <= _POINTS
+    if not (small and cost.reversed() is cost):
+        return False
+    points = measure.reference.points.double()
+    gaps = cost.matrix(points[:: max(1, len(points) // _GLANCES)], points)
+    swaps = gaps - gaps.flip(0)
+    blur = _MILD * DEFAULT_BLUR * float((swaps - swaps.flip(1)).abs_().mean())
+    copies = gaps <= _SAME * blur
+    shares = gaps.masked_fill_(copies, torch.inf).mul_(-1 / (blur or 1.0)).float().softmax(1)
+    partners = shares.square_().sum(1).reciprocal_() + copies.sum(1) - 1
+    return int((partners < _FEWEST_PARTNERS).sum()) >= _PLAINLY * len(partners)
 
 
 def _distinct_sample(measure: Measure) -> Tensor:

@@ -48,6 +48,11 @@ class Solution:
             self._totals = known = found
         return known
 
+    @cached_property
+    def backend(self) -> str:
+        """The code that summed over pairs: "native" and its instructions, "triton" or "torch"."""
+        return self.problem.kernel.backend(self.problem.source.reference.points)
+
     @property
     def diagnostics(self) -> Diagnostics:
         return Diagnostics.of(self.totals)
@@ -89,6 +94,8 @@ class Solution:
 
     def price_massless_points(self) -> None:
         """Give points of weight zero, which training never sees, their closed-form potential."""
+        if all(getattr(measure, "uniform", True) for measure in self.problem.measures):
+            return
         for view in (self, self.reversed()):
             cloud, kernel = view.problem.source.reference, view.problem.kernel
             if isinstance(view.source_potential, VectorPotential) and not cloud.uniform:

@@ -1,17 +1,25 @@
 """Exact block ascent on the dual between two clouds: Sinkhorn's algorithm for entropy."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lot.geometry.regularizers import Entropy
+from lot.reductions.backends import fused_for
 from lot.reductions.kernel import Kernel, Side
+from lot.reductions.native import Native
 from lot.reductions.precision import full_precision
-from lot.reductions.workers import summed
+from lot.reductions.workers import rank_count, summed
 from lot.solvers.budget import Deadline
 
-_MOST_CACHED_PAIRS = 1 << 25  # H is kept between sweeps up to 128 MB, and computed afresh beyond.
+MOST_CACHED_PAIRS = 1 << 25  # H is kept between sweeps up to 128 MB, and computed afresh beyond.
+SMALL_PAIRS = 1 << 22  # Such a problem's H stays in the last cache.
+_LIGHTEST = 1e-12  # A lighter point's sums could underflow in C, which has no second way.
+_REACH_PER_TOL, _LEAST_REACH = 2.0**22, 256  # A move of more epsilons rounds by a quarter of `tol`.
+_MOST_RESTARTS = 6  # Each start from a fresh slack gains float32's digits.
 _MOST_DRIFT = 18.0  # In epsilons: a kept H can be rescaled this far and keep float32's digits.
 _ANDERSON_MEMORY = 8  # Older steps add little, and make the extrapolation ill-conditioned.
 _ANDERSON_RIDGE = 1e-5  # Bounds the extrapolation while the residual hardly changes.
@@ -29,6 +37,8 @@ class Swept(NamedTuple):
     error: float
     #: The mass that each row, or each column, has too much; the other side has none.
     excess: tuple[Tensor | None, Tensor | None] = (None, None)
+    #: The row sums and the column sums of H, if a pass has given both.
+    sums: tuple[Tensor, Tensor] | None = None
 
 
 class Sweeper:
@@ -73,7 +83,7 @@ class ScalingSweeper(Sweeper):
         """The sweep by products with H at the stored potentials; None if those are too far off."""
         kernel, source, target = self.kernel, self.source, self.target
         epsilon, relaxed = kernel.epsilon, kernel.row_marginal.relaxed
-        keep = len(source.points) * len(v) <= _MOST_CACHED_PAIRS
+        keep = len(source.points) * len(v) <= MOST_CACHED_PAIRS
         x, _, u = source
         strips = self._cached or kernel.densities(x, u, target, whole_rows=True, keep=keep)
         if keep:
@@ -126,13 +136,62 @@ def solve_by_sweeps(
     if len(source.points) < len(target.points):
         swapped = solve_by_sweeps(kernel.transposed(), target, source, tol, most_sweeps, deadline)
         return Swept(swapped.target, swapped.source, swapped.error, swapped.excess[::-1])
+    if swept := _swept_natively(kernel, source, target, tol, most_sweeps, deadline):
+        return swept
     kind = ScalingSweeper if kernel.regularizer.multiplicative else Sweeper
-    sweep = kind(kernel, source, target, tol)
+    return iterate(
+        kind(kernel, source, target, tol), kernel, source, target, tol, most_sweeps, deadline
+    )
+
+
+def _swept_natively(
+    kernel: Kernel, source: Side, target: Side, tol: float, most_sweeps: int, deadline: Deadline
+) -> Swept | None:
+    """`iterate` in C, for a plain problem so small that Python's calls would rule its time."""
+    (x, a, u), (y, b, v), epsilon = source, target, kernel.epsilon
+    fused, n, m = fused_for(x.device, kernel.dtype), len(x), len(y)
+    plain = type(kernel.regularizer) is Entropy and kernel.balanced and not kernel.forbids
+    if not (isinstance(fused, Native) and plain and n * m <= SMALL_PAIRS):
+        return None
+    if min(float(a.min()), float(b.min())) < _LIGHTEST:
+        return None
+    settings = {
+        "tol": tol,
+        "most_sweeps": most_sweeps,
+        "drift": _MOST_DRIFT,
+        "ridge": _ANDERSON_RIDGE,
+    }
+    settings |= {"setback": _SETBACK, "worst_setback": _WORST_SETBACK}
+    settings |= {"patience": _PATIENCE, "progress": _PROGRESS}
+    settings["reach"] = max(_LEAST_REACH, _REACH_PER_TOL * tol)
+    # Each rank solves the whole problem, so no rank's own clock may end it.
+    settings["seconds"] = deadline.remaining() if rank_count() == 1 else math.inf
+    slacks = x.new_empty(n, m, dtype=kernel.dtype)
+    for _ in range(_MOST_RESTARTS):
+        write = kernel.cost.slack_writer(x, y, u, v, 1 / (epsilon * math.log(2)), kernel.dtype)
+        write(slice(n), slice(m), slacks)
+        rows, columns, excess, error = fused.solve_dense(slacks, a, b, **settings)
+        u, v = u.add(rows, alpha=epsilon), v.add(columns, alpha=epsilon)
+        if 0 <= error < math.inf:
+            return Swept(Side(x, a, u), Side(y, b, v), error, (None, excess))
+    return None
+
+
+def iterate(
+    sweep: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]],
+    kernel: Kernel,
+    source: Side,
+    target: Side,
+    tol: float,
+    most_sweeps: int,
+    deadline: Deadline,
+) -> Swept:
+    """Repeat a `Sweeper`'s sweep with Anderson's extrapolation, and return the best result."""
     anderson = _Anderson(target.weights, kernel.blur)
     v = fallback = target.potential
     best, accepted_error = Swept(source, target, math.inf), math.inf
     # A short sweep is finished even when time is up, as a cold start has no answer without one.
-    limit = deadline if len(source.points) * len(v) > _MOST_CACHED_PAIRS else Deadline()
+    limit = deadline if len(source.points) * len(v) > MOST_CACHED_PAIRS else Deadline()
     milestone = math.inf
     for count in range(1, most_sweeps + 1):
         with limit.cutting_passes():

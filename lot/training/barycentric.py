@@ -138,8 +138,8 @@ class BarycentricMapModule(MapStage):
         _, weights, rows = x
         assert self.targets is not None
         if (marginal := self.view.problem.kernel.row_marginal).relaxed:
-            weights = weights * marginal.density(self.view.sides[0].potential[rows])
-        return weights @ self.distance.paired(self.targets[rows], mapped) / self._mass / self._unit
+            weights = weights * marginal.density(self.view.sides[0].potential[rows]) / self._mass
+        return weights @ self.distance.paired(self.targets[rows], mapped) / self._unit
 
     def _batch_loss(self, mapped: Tensor, x: Batch, y: Batch) -> Tensor:
         kernel, values = self.view.problem.kernel, y.points[:, : self._dim]

@@ -16,6 +16,7 @@ import torch
 
 import lot
 from lot.cli import main
+from lot.solvers import sparse
 from tests.oracles import clouds
 
 X, Y, _, _ = clouds(400, 500)
@@ -165,3 +166,31 @@ def test_a_failing_rank_ends_the_job_with_its_error(files, tmp_path):
         cwd=tmp_path,
     )
     assert "rank one broke" in process.communicate(timeout=200)[1] and process.returncode != 0
+
+
+def test_a_solve_that_is_killed_between_passes_goes_on_from_the_last(tmp_path, monkeypatch):
+    for name, points in zip("xy", clouds(12_000, 12_000, 16), strict=False):
+        np.save(tmp_path / f"{name}.npy", points)
+    words = ["--source", tmp_path / "x.npy", "--target", tmp_path / "y.npy", "--dual.tol=1e-4"]
+    words += ["--map=null", "--wandb.mode=disabled"]
+    run, whole = tmp_path / "broken", tmp_path / "whole"
+    process, journal = start(*words, "--out", run), run / "checkpoints/dual.passes"
+    while not journal.exists():
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.02)
+    process.kill()
+    process.communicate()
+    done = torch.load(journal)["stand"]["passes"]
+
+    passes, run_pass = [], sparse._Pass.run
+
+    def counted(one, *given):
+        passes[-1] += len(one.sides[0].points) == 12_000
+        return run_pass(one, *given)
+
+    monkeypatch.setattr(sparse._Pass, "run", counted)
+    for command in (["--resume", run], [*words, "--out", whole]):
+        passes.append(0)
+        assert main(["fit", *map(str, command)]) == 0
+    assert passes[0] == passes[1] - done and not journal.exists()
+    assert torch.equal(weights(run), weights(whole))

@@ -60,11 +60,11 @@ def test_a_run_that_would_overrun_is_wound_down_and_says_so(clock):
 
 
 def test_the_limit_breaks_off_a_long_sweep_and_keeps_its_start(clock, monkeypatch):
-    monkeypatch.setattr("lot.solvers.sweeps._MOST_CACHED_PAIRS", 0)
+    monkeypatch.setattr("lot.solvers.sweeps.MOST_CACHED_PAIRS", 0)
     x, y, a, b = map(torch.tensor, clouds(6000, 5000))
     tiles, entropy = [], lot.Entropy()
     entropy.density_ = lambda tile: tiles.append(1) or lot.Entropy().density_(tile)
-    clock(stalled(2.0, after=4))
+    clock(stalled(2.0, after=5))
     kernel = Kernel(lot.SquaredEuclidean(), entropy, 1.0, 1.0)
     swept = solve_by_sweeps(kernel, unpriced(x, a), unpriced(y, b), 0.01, 100, Deadline(1))
     assert len(tiles) == 3 and swept.error == np.inf

@@ -3,6 +3,7 @@
 import math
 import sys
 from pathlib import Path
+from unittest import mock
 
 import torch
 import torch.distributed as dist
@@ -12,6 +13,7 @@ from torch import nn
 import lot
 from lot.callbacks.checkpoints import StageCheckpoint
 from lot.reductions.workers import sharing_work
+from lot.solvers import sparse
 from tests.oracles import clouds, trainer
 
 
@@ -31,6 +33,11 @@ class Traffic(Callback):
             self.profile.stop()
             events = self.profile.events()
             self.sizes = [one.input_shapes[0] for one in events if one.name.startswith("gloo:")]
+
+
+def keep(kept, value):
+    kept.append(value)
+    return value
 
 
 def main(folder):
@@ -78,6 +85,11 @@ def main(folder):
     with sharing_work():
         results["shared rows"] = torch.as_tensor(mapper.transport(x[:101]))
     results["own rows"] = torch.as_tensor(mapper.transport(x[:101]))
+    listed, joined = [], sparse.joined
+    with mock.patch.object(sparse, "joined", lambda *given: keep(listed, joined(*given))):
+        wide = lot.PairDataModule(*clouds(6000, 6000, 16)[:2])
+        results["modelled"] = fit(lot.DualOTModule(), wide, 5).plan.sides[0].potential
+    results["listed rows"] = listed[-1].rows.unique()
     torch.save(results, f"{folder}/{dist.get_rank()}.pt")
 
 

@@ -58,7 +58,9 @@ def dual_on(x, y, u, v):
     )
 
 
-@pytest.mark.parametrize("name", ["sgd", "averaged", "plan", "refined", "mixed", "semidual"])
+@pytest.mark.parametrize(
+    "name", ["sgd", "averaged", "plan", "refined", "mixed", "semidual", "modelled"]
+)
 def test_ranks_hold_equal_parameters(ranks, name):
     assert torch.equal(ranks[0][name], ranks[1][name]) and ranks[0][name].abs().sum() > 0
 
@@ -85,3 +87,10 @@ def test_shared_work_gives_the_one_process_answer(ranks):
     alone = lot.solve(X, Y, epsilon=1.0).potentials()[0]
     assert np.std(ranks[0]["plan"].numpy() - alone) < 1e-3
     torch.testing.assert_close(ranks[1]["shared rows"], ranks[0]["own rows"], atol=1e-5, rtol=0)
+
+
+def test_each_rank_passes_over_its_own_rows_and_keeps_only_their_entries(ranks):
+    first, second = (set(rank["listed rows"].tolist()) for rank in ranks)
+    assert not first & second and min(len(first), len(second)) > 2800
+    alone = lot.solve(*clouds(6000, 6000, 16)[:2])
+    assert (ranks[0]["modelled"] - alone.sides[0].potential).std() < 0.03 * alone.epsilon

@@ -1,0 +1,163 @@
+"""The fused pass for CPUs: a small C library that is built at install time, if it can be."""
+
+import ctypes
+import functools
+import math
+from ctypes import c_double, c_int64, c_void_p
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lot.geometry.costs import Product
+from lot.geometry.regularizers import Entropy
+from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
+
+PATHS = ("portable", "avx2", "avx512")
+_INTERFACE = 1  # As in pass.h.
+_EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
+_DONE, _NO_MEMORY = 0, 1
+_MOST_DIMENSIONS, _MOST_VALUES = 1024, 128  # Past these, torch's own products are as fast.
+
+
+def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class Pass(ctypes.Structure):
+    """The structure of that name in pass.h."""
+
+    _fields_ = _fields(
+        (c_int64, "n m d k rule path threads"),
+        (c_double, "unit seconds negligible"),
+        (c_void_p, "team left right row_terms column_terms row_weights column_weights values"),
+        (c_void_p, "row_sums column_sums value_sums details best where"),
+        (c_int64, "first_row first_column"),
+        (c_void_p, "row_rates column_rates row_keys column_keys"),
+        (c_int64, "room listed"),
+        (c_void_p, "listed_rows listed_columns listed_densities"),
+    )
+
+
+class Dense(ctypes.Structure):
+    """The structure of that name in dense.h."""
+
+    _fields_ = _fields(
+        (c_int64, "n m path most_sweeps patience"),
+        (c_double, "tol seconds drift ridge setback worst_setback progress reach"),
+        (c_void_p, "t a b u v excess"),
+        (c_double, "error"),
+    )
+
+
+@functools.cache
+def library() -> ctypes.CDLL:
+    """The built library. An OSError says why there is none."""
+    files = (Path(__file__).with_name(f"_pass{suffix}") for suffix in EXTENSION_SUFFIXES)
+    if (file := next(filter(Path.exists, files), None)) is None:
+        raise OSError("it was not built; install a C compiler, then install lot again")
+    found = ctypes.CDLL(str(file))
+    if found.lot_interface() != _INTERFACE:
+        raise OSError("it was built from other sources; install lot again")
+    return found
+
+
+@functools.cache
+def _torchs_team() -> int | None:
+    """Torch's own OpenMP threads. They spin after each of its calls, and would slow any others."""
+    try:
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, c_void_p).value
+    except (OSError, AttributeError):
+        return None
+
+
+def _require_memory(status: int) -> None:
+    if status == _NO_MEMORY:
+        raise MemoryError("there is no memory left for a pass over the pairs")
+
+
+class Native:
+    """Runs blocks through the library, which holds no GIL. False means that torch must do one."""
+
+    def __init__(self, path: str | None = None, loaded: ctypes.CDLL | None = None) -> None:
+        self.library = loaded or library()
+        best = self.library.lot_best_path()
+        self.path = best if path is None else PATHS.index(path)
+        if self.path > best:
+            raise OSError(f"this processor lacks {path}")
+        self.name, self.team = f"native {PATHS[self.path]}", _torchs_team()
+
+    def takes(self, dim: int, values: int = 0) -> bool:
+        return dim <= _MOST_DIMENSIONS and values <= _MOST_VALUES
+
+    def _run(
+        self, block: Product, arrays: dict[str, Tensor | None], **numbers: float
+    ) -> int | None:
+        """The number of pairs listed, or None if the block holds a NaN and was not touched."""
+        names = ("left", "right", "row_terms", "column_terms")
+        arrays |= {name: getattr(block, name).contiguous() for name in names}
+        places = {name: one.data_ptr() for name, one in arrays.items() if one is not None}
+        (n, d), m, threads = block.left.shape, len(block.right), torch.get_num_threads()
+        work = Pass(n, m, d, path=self.path, threads=threads, team=self.team, **numbers, **places)
+        _require_memory(status := self.library.lot_pass(ctypes.byref(work)))
+        return work.listed if status == _DONE else None
+
+    def add(self, block: Product, sums: Sums, seconds: float) -> bool:
+        exponential, count = type(sums.regularizer) is Entropy, len(sums.rows)
+        unit = 1 / math.log(2) / sums.regularizer.gain if exponential else 1.0
+        details = sums.rows.new_zeros(count, 3) if sums.details else None
+        before = sums.rows.clone() if sums.details else sums.rows
+        arrays = {"row_weights": sums.a, "column_weights": sums.b, "values": sums.values}
+        arrays |= {"row_sums": sums.rows, "column_sums": sums.columns}
+        arrays |= {"value_sums": sums.moments, "details": details}
+        if sums.lotteries:
+            (row_rates, row_keys), (column_rates, column_keys) = sums.lotteries
+            room = Entries(
+                *(one.new_empty(count * sums.room) for one in (row_keys, row_keys, sums.b))
+            )
+            arrays |= {"row_rates": row_rates, "column_rates": column_rates}
+            arrays |= {"row_keys": row_keys, "column_keys": column_keys}
+            names = ("listed_rows", "listed_columns", "listed_densities")
+            arrays |= dict(zip(names, room, strict=True))
+        listed = self._run(
+            block,
+            arrays,
+            rule=_EXPONENTIAL if exponential else _RECTIFIED,
+            k=0 if sums.values is None else sums.values.shape[1],
+            unit=unit,
+            seconds=seconds,
+            negligible=NEGLIGIBLE,
+            room=sums.room if sums.lotteries else 0,
+            first_row=sums.corner[0],
+            first_column=sums.corner[1],
+        )
+        if listed:
+            sums.entries.append(Entries(*(one[:listed].clone() for one in room)))
+        if listed is not None and details is not None:
+            sums.add_details(details, sums.rows - before, unit)
+        return listed is not None
+
+    def solve_dense(
+        self, t: Tensor, a: Tensor, b: Tensor, **settings: float
+    ) -> tuple[Tensor, Tensor, Tensor, float]:
+        """u, v, the excess and the error, as dense.h describes them."""
+        (n, m), weights = t.shape, (a.contiguous(), b.contiguous())
+        u, v, excess = (a.new_zeros(count) for count in (n, m, m))
+        arrays = zip(("t", "a", "b", "u", "v", "excess"), (t, *weights, u, v, excess), strict=True)
+        work = Dense(n, m, self.path, **settings, **{name: one.data_ptr() for name, one in arrays})
+        _require_memory(self.library.lot_solve_dense(ctypes.byref(work)))
+        return u, v, excess, work.error
+
+    def multiply(self, entries: Entries, vector: Tensor, result: Tensor) -> None:
+        places = (c_void_p(one.data_ptr()) for one in (*entries, vector, result))
+        self.library.lot_multiply(c_int64(len(entries.values)), *places)
+
+    def search(
+        self, block: Product, best: Tensor, where: Tensor | None, first_column: int, seconds: float
+    ) -> bool:
+        """Update each row's largest slacks, (n, k) in falling order, and their columns."""
+        rule, arrays = _LARGEST if where is None else _TOP, {"best": best, "where": where}
+        numbers = {"k": best.shape[1], "first_column": first_column, "seconds": seconds}
+        return self._run(block, arrays, rule=rule, unit=1.0, **numbers) is not None

@@ -1,0 +1,207 @@
+/* The inner loops, written once for every instruction set. The file that includes this defines
+ * LANES, VECTORS and RUN, the type Floats, and greater(), lesser(), lanes_above() and scaled().
+ *
+ * A tile is ROWS rows against a panel of columns. Its slack is formed in registers, and turned into
+ * densities and summed while it is still there. */
+
+#include <math.h>
+#include <string.h>
+
+#define WIDTH (LANES * VECTORS)
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 8")
+#define EACH_ROW UNROLLED for (int r = 0; r < ROWS; r++)
+#define EACH_VECTOR UNROLLED for (int v = 0; v < VECTORS; v++)
+
+typedef float Quad __attribute__((vector_size(16)));
+typedef int32_t Integers __attribute__((vector_size(sizeof(Floats))));
+typedef uint32_t Bits __attribute__((vector_size(sizeof(Floats))));
+
+/* What one row has gathered from the panels so far. */
+typedef struct {
+    Floats sum, details[3], largest;
+    Floats *values;
+    int64_t index;
+    float term, weight, floor;
+} Row;
+
+INLINE Floats spread(float number) { return number - (Floats){0}; }
+
+INLINE float total(Floats parts) {
+    Quad quads[LANES / 4];
+    memcpy(quads, &parts, sizeof parts);
+    UNROLLED for (int q = 1; q < LANES / 4; q++) quads[0] += quads[q];
+    return (quads[0][0] + quads[0][1]) + (quads[0][2] + quads[0][3]);
+}
+
+/* 2^t to one part in 10^7: a minimax polynomial of t's distance from the nearest integer. */
+INLINE Floats power_of_two(Floats t) {
+    const float rounder = 12582912.0f; /* Adding 1.5 * 2^23 drops the fraction. */
+    Floats shifted = t + rounder, whole = shifted - rounder, f = t - whole;
+    Floats p = ((0.00132647273f * f + 0.00967151277f) * f + 0.0555073374f) * f + 0.240222421f;
+    return scaled((p * f + 0.693146978f) * f + 1.0f, whole, shifted);
+}
+
+static void list(const Pass *p, Task *task, int64_t row, int64_t column, float density) {
+    if (column >= p->m || task->listed == (task->stop - task->start) * p->room) return;
+    int64_t place = task->start * p->room + task->listed++;
+    p->listed_rows[place] = (int32_t)(p->first_row + row);
+    p->listed_columns[place] = (int32_t)(p->first_column + column);
+    p->listed_densities[place] = density;
+}
+
+INLINE void sample(const Pass *p, Task *task, int64_t row, int64_t column, const Floats *lines,
+                   const Floats h[VECTORS]) {
+    uint64_t chosen = 0;
+    EACH_VECTOR {
+        Bits random = (Bits)lines[KEYS * VECTORS + v] * p->row_keys[row];
+        Floats uniform = __builtin_convertvector((Integers)(random & INT32_MAX), Floats);
+        Floats chance = h[v] * (lines[RATES * VECTORS + v] + p->row_rates[row]);
+        chosen |= (uint64_t)lanes_above(chance, uniform * 0x1p-31f) << (v * LANES);
+    }
+    if (!chosen) return;
+    float densities[WIDTH];
+    EACH_VECTOR memcpy(densities + v * LANES, &h[v], sizeof(Floats));
+    for (; chosen; chosen &= chosen - 1) {
+        int lane = __builtin_ctzll(chosen);
+        list(p, task, row, column + lane, densities[lane]);
+    }
+}
+
+INLINE void add_up(const Pass *p, Task *task, Row *row, int64_t column, const Floats *lines,
+                   const Floats t[VECTORS], const int rule, const int plain) {
+    const Floats *weights = lines + WEIGHTS * VECTORS;
+    Floats h[VECTORS], sum = row->sum;
+    EACH_VECTOR {
+        h[v] = rule == RECTIFIED ? lesser(spread(1e15f), greater(spread(0), t[v]))
+                                 : power_of_two(lesser(spread(CEILING), greater(spread(FLOOR), t[v])));
+        sum += h[v] * weights[v];
+    }
+    row->sum = sum;
+    if (task->column_sums) EACH_VECTOR((Floats *)(task->column_sums + column))[v] += h[v] * row->weight;
+    if (p->room) sample(p, task, row->index, column, lines, h);
+    if (plain) return;
+    Floats masses[VECTORS];
+    EACH_VECTOR masses[v] = h[v] * weights[v];
+    if (p->details) EACH_VECTOR {
+        row->details[0] += masses[v] * greater(spread(FLOOR), t[v]);
+        Floats bounded = lesser(spread(1e15f), h[v]);
+        row->details[1] += bounded * weights[v] * bounded;
+        row->details[2] += (Floats)((Integers)weights[v] & (h[v] > 0));
+    }
+    for (int64_t c = 0; c < p->k; c++) {
+        Floats part = row->values[c];
+        EACH_VECTOR part += masses[v] * lines[(LINES + c) * VECTORS + v];
+        row->values[c] = part;
+    }
+}
+
+static void rank(const Pass *p, Row *row, int64_t column, const float *t, uint64_t chosen) {
+    float *best = p->best + row->index * p->k;
+    int64_t *where = p->where + row->index * p->k;
+    for (; chosen; chosen &= chosen - 1) {
+        int64_t lane = __builtin_ctzll(chosen), place = p->k - 1;
+        if (!(t[lane] > best[place]) || column + lane >= p->m) continue;
+        for (; place && t[lane] > best[place - 1]; place--) {
+            best[place] = best[place - 1];
+            where[place] = where[place - 1];
+        }
+        best[place] = t[lane];
+        where[place] = p->first_column + column + lane;
+    }
+    row->floor = best[p->k - 1];
+}
+
+INLINE void search(const Pass *p, Row *row, int64_t column, const Floats t[VECTORS]) {
+    uint64_t chosen = 0;
+    float slacks[WIDTH];
+    EACH_VECTOR {
+        chosen |= (uint64_t)lanes_above(t[v], spread(row->floor)) << (v * LANES);
+        memcpy(slacks + v * LANES, &t[v], sizeof(Floats));
+    }
+    rank(p, row, column, slacks, chosen);
+}
+
+INLINE void tile(const Columns *columns, Task *task, Row rows[ROWS], const float *left[ROWS],
+                 int64_t panel, const int rule, const int plain) {
+    const Pass *p = columns->pass;
+    const Floats *line = (const Floats *)(columns->packed + panel * columns->panel_size);
+    const Floats *lines = line + p->d * VECTORS;
+    Floats t[ROWS][VECTORS];
+    EACH_ROW EACH_VECTOR t[r][v] = lines[TERMS * VECTORS + v] + rows[r].term;
+    for (int64_t c = 0; line < lines; c++, line += VECTORS)
+        EACH_ROW EACH_VECTOR t[r][v] += line[v] * left[r][c];
+
+    float column_floor = columns->floors[panel];
+    EACH_ROW {
+        Row *row = rows + r;
+        Floats peak = t[r][0];
+        EACH_VECTOR peak = v ? greater(peak, t[r][v]) : peak;
+        if (rule == LARGEST) {
+            row->largest = greater(row->largest, peak);
+            continue;
+        }
+        float floor = row->floor < column_floor ? row->floor : column_floor;
+        if (!lanes_above(peak, spread(floor)) || row->index >= task->stop) continue;
+        if (rule == TOP)
+            search(p, row, panel * WIDTH, t[r]);
+        else
+            add_up(p, task, row, panel * WIDTH, lines, t[r], rule, plain);
+    }
+}
+
+INLINE void open_row(const Pass *p, Row *row, int64_t i, const int rule) {
+    row->sum = row->details[0] = row->details[1] = row->details[2] = spread(0);
+    row->term = (float)(p->row_terms[i] * p->unit);
+    row->weight = p->column_sums ? p->row_weights[i] : 0;
+    row->largest = spread(-INFINITY);
+    row->floor = rule == TOP ? p->best[(i + 1) * p->k - 1] : 0;
+    if (rule == EXPONENTIAL) {
+        double least = p->row_sums[i] * p->negligible;
+        if (p->room) least = fmin(least, UNLIKELY / p->row_rates[i]);
+        row->floor = least > 0 ? fmaxf(FLOOR, (float)ilogb(least)) : FLOOR;
+    }
+    if (p->value_sums) memset(row->values, 0, p->k * sizeof(Floats));
+}
+
+INLINE void close_row(const Pass *p, const Row *row, int64_t i, const int rule) {
+    for (int lane = 0; rule == LARGEST && lane < LANES; lane++)
+        p->best[i] = row->largest[lane] > p->best[i] ? row->largest[lane] : p->best[i];
+    if (rule == LARGEST || rule == TOP) return;
+    p->row_sums[i] += total(row->sum);
+    for (int c = 0; p->details && c < 3; c++) p->details[3 * i + c] += total(row->details[c]);
+    for (int64_t c = 0; c < p->k; c++) p->value_sums[i * p->k + c] += total(row->values[c]);
+}
+
+/* `rule` and `plain` are constants, so that each kind of pass gets loops of its own. */
+INLINE void run(const Columns *columns, Task *task, const int rule, const int plain) {
+    const Pass *p = columns->pass;
+    Floats values[ROWS][MOST_VALUES];
+    for (int64_t first = 0; first < columns->panels; first += columns->panels_at_once) {
+        int64_t last = first + columns->panels_at_once;
+        last = last < columns->panels ? last : columns->panels;
+        for (int64_t top = task->start; top < task->stop; top += ROWS) {
+            Row rows[ROWS];
+            const float *left[ROWS];
+            for (int r = 0; r < ROWS; r++) {
+                int64_t i = top + r < task->stop ? top + r : top;
+                rows[r].index = top + r, rows[r].values = values[r], left[r] = p->left + i * p->d;
+                open_row(p, rows + r, i, rule);
+            }
+            for (int64_t panel = first; panel < last; panel++)
+                tile(columns, task, rows, left, panel, rule, plain);
+            for (int r = 0; r < ROWS && top + r < task->stop; r++)
+                close_row(p, rows + r, top + r, rule);
+        }
+    }
+}
+
+void RUN(const Columns *columns, Task *task) {
+    const Pass *p = columns->pass;
+    int plain = !p->details && !p->k;
+    if (p->rule == LARGEST) run(columns, task, LARGEST, 1);
+    else if (p->rule == TOP) run(columns, task, TOP, 1);
+    else if (p->rule == RECTIFIED) run(columns, task, RECTIFIED, 0);
+    else if (plain) run(columns, task, EXPONENTIAL, 1);
+    else run(columns, task, EXPONENTIAL, 0);
+}

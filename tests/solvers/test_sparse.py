@@ -1,0 +1,50 @@
+"""The solver that iterates on sparse models of its passes."""
+
+import numpy as np
+import ot
+import pytest
+import torch
+
+import lot
+from lot.reductions.tiles import Pairs
+from lot.solvers.budget import Deadline
+from lot.solvers.sparse import solve_by_models
+from tests.oracles import clouds, exact_marginal_error
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The shape of every sum over pairs."""
+    shapes, add_to = [], Pairs.add_to
+
+    def counted(pairs, *given):
+        shapes.append((len(pairs.x), len(pairs.y)))
+        return add_to(pairs, *given)
+
+    monkeypatch.setattr(Pairs, "add_to", counted)
+    return shapes
+
+
+@pytest.mark.parametrize("dim", [16, 64])
+def test_many_dimensions_take_at_most_four_passes(dim, passes):
+    x, y, _, _ = clouds(7000, 6000, dim)
+    plan = lot.solve(x, y)
+    assert 1 <= passes.count((7000, 6000)) + passes.count((6000, 7000)) <= 4
+    assert plan.converged and plan.marginal_error <= 0.01
+    assert plan.marginal_error == pytest.approx(exact_marginal_error(plan, x, y), rel=0.01)
+
+
+def test_very_uneven_weights_match_pot():
+    x, y, a, b = clouds(2500, 2200, 12)
+    a, b = (one**8 / (one**8).sum() for one in (a, b))
+    plan = lot.solve(x, y, source_weights=a, target_weights=b, epsilon=2.0, tol=1e-3)
+    assert np.abs(plan.dense() - ot.sinkhorn(a, b, ot.dist(x, y), 2.0)).sum() < 5e-3
+
+
+def test_passes_that_go_on_from_a_note_end_as_unbroken_ones():
+    plan = lot.solve(*clouds(2500, 2200, 12)[:2], epsilon=4.0)
+    given, notes = (plan.problem.kernel.widened(0.6), plan.sides, 1e-4, 0, Deadline()), []
+    whole = solve_by_models(*given, note=notes.append)
+    assert len(notes) > 1 and whole.error <= 1e-4
+    resumed = solve_by_models(*given, stand=notes[0])
+    assert torch.equal(resumed.source.potential, whole.source.potential)
