@@ -4,10 +4,15 @@ import argparse
 
 import torch
 
-from experiments.speed import figure, large, reduction, small, step
+from experiments.speed import curves, dimensions, figure, large, reduction, small, step
 
 BENCHMARKS = {
+    "kernel": reduction.run_kernel,
     "reduction": reduction.run,
+    "dimensions": dimensions.run,
+    "memory": dimensions.run_memory,
+    "curves": curves.run,
+    "exact": small.run_exact,
     "cave": large.run_cave,
     "small": small.run,
     "colour": large.run_colour,

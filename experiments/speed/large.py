@@ -50,7 +50,7 @@ def _peak_gigabytes(problem: str, arguments: tuple, options: dict) -> tuple[floa
     return seconds, peak / 1e6, (peak - before + (x.nbytes + y.nbytes) / 1e3) / 1e6
 
 
-def _alone(problem: str, *arguments: Any, **options: Any) -> tuple[float, float, float]:
+def alone(problem: str, *arguments: Any, **options: Any) -> tuple[float, float, float]:
     """In a new process: seconds, its peak memory, and the part of that due to data and solver."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(_peak_gigabytes, problem, arguments, options).result()
@@ -93,7 +93,7 @@ def run_cave(device: str) -> None:
         passes.row(name, len(x) * len(y) / rate)
     one_pass, memory = (
         len(x) * len(y) / max(rates.values()),
-        _alone("cave", device, epsilon=0.025, tol=0.02)[1],
+        alone("cave", device, epsilon=0.025, tol=0.02)[1],
     )
     columns = [
         "epsilon",
@@ -235,7 +235,7 @@ def run_growth(device: str) -> None:
     ]
     table, previous = Table("Whole solve, mixtures in 4 dimensions, epsilon 2", columns), None
     for count in (10**5, 10**6):
-        seconds, _, memory = _alone("mixtures", count, 4, device, epsilon=2.0)
+        seconds, _, memory = alone("mixtures", count, 4, device, epsilon=2.0)
         ratios = (
             [f"{now / then:.1f}x" for now, then in zip((seconds, memory), previous, strict=True)]
             if previous

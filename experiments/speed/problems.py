@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torchvision.transforms.functional import InterpolationMode, rotate
 
 import lot
+from lot.datamodules.digits import read_digits
 from lot.geometry.randomness import stream
 
 
@@ -39,6 +41,22 @@ def mixtures(count: int, dim: int, device: str = "cpu") -> tuple[Tensor, Tensor]
             part += centres[index]
         sides.append(points.to(device))
     return sides[0], sides[1]
+
+
+def w2(count: int, dim: int, device: str = "cpu") -> tuple[Tensor, Tensor]:
+    """Samples of a pair of the Wasserstein-2 benchmark."""
+    measures = lot.W2BenchmarkDataModule(f"$LOT_DATA_DIR/w2/d{dim}.npz").measures
+    x, y = (one.cloud("speed", side, count=count).points for side, one in enumerate(measures))
+    return x.to(device, torch.float32), y.to(device, torch.float32)
+
+
+def rotated_digits(device: str = "cpu") -> tuple[Tensor, Tensor]:
+    """MNIST's 60,000 digits and their copies turned by 30 degrees, in 50 principal components."""
+    images = read_digits("mnist", "train")[0]
+    both = torch.cat([images, rotate(images, 30, InterpolationMode.BILINEAR)]).flatten(1)
+    both -= both.mean(0)
+    x, y = (both @ torch.linalg.eigh(both.T @ both).eigenvectors[:, -50:]).to(device).chunk(2)
+    return x, y
 
 
 def judge(

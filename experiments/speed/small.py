@@ -1,39 +1,15 @@
-"""Small problems against POT's dense Sinkhorn, at equal error."""
+"""Small problems against POT's dense Sinkhorn at equal error, and against its exact solver."""
 
-import warnings
+import itertools
+import statistics
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor
 
 import lot
 from experiments.common import Table, best_time
 from experiments.speed import problems
-
-
-def _iterations_to(error: float, x: Tensor, y: Tensor, epsilon: float) -> int | None:
-    """How many of Sinkhorn's iterations bring the marginal error down to `error`, if any do."""
-    kernel = torch.cdist(x, y).square_().div_(-epsilon).exp_()
-    rows, columns = x.new_ones(len(x)), y.new_ones(len(y))
-    for iteration in range(5000):
-        sums = rows @ kernel / len(x)
-        if iteration and (columns * sums - 1).abs().mean() / 2 <= error:
-            return iteration
-        columns = 1 / sums
-        rows = len(y) / (kernel @ columns)
-        if not torch.isfinite(rows.sum() + columns.sum()):
-            return None
-    return None
-
-
-def _pot(x: Any, y: Any, epsilon: float, iterations: int) -> Any:
-    import ot
-
-    a, b = (ot.unif(len(side), type_as=side) for side in (x, y))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return ot.sinkhorn(a, b, ot.dist(x, y), epsilon, numItermax=iterations, stopThr=0)
+from experiments.speed.peers import pot_times
 
 
 def run(device: str) -> None:
@@ -61,19 +37,7 @@ def run(device: str) -> None:
         ]:
             solve, repeats = partial(lot.solve, x, y, epsilon=epsilon), 7 if count < 5000 else 1
             error = problems.judge(x, y, *solve().potentials(), epsilon, rows=2000)
-            times: dict[str, float] = {}
-            # The plain solver is POT's fastest; it is stable if it reaches the error.
-            for dtype in (torch.float32, torch.float64):
-                left, right = x.to(dtype), y.to(dtype)
-                if not (iterations := _iterations_to(error, left, right, epsilon)):
-                    continue
-                for backend, sides in (
-                    ("torch", (left, right)),
-                    ("numpy", (left.cpu().numpy(), right.cpu().numpy())),
-                ):
-                    times[f"{backend}, {str(dtype)[6:]}"] = best_time(
-                        partial(_pot, sides[0], sides[1], epsilon, iterations), repeats
-                    )
+            times = pot_times(x, y, epsilon, error, repeats)
             ours, fastest = (
                 best_time(solve, repeats + 1),
                 min(times, key=lambda option: times[option]),
@@ -88,3 +52,21 @@ def run(device: str) -> None:
                 1e3 * times[fastest],
                 f"{times[fastest] / ours:.1f}x",
             )
+
+
+def run_exact(device: str) -> None:
+    """POT is given the matrix of costs, while lot's time includes choosing epsilon."""
+    import ot
+
+    columns = ["Points", "Dimension", "lot, ms", "ot.emd, ms", "lot / ot.emd"]
+    table = Table("Small problems with all defaults", columns)
+    for count, dim in itertools.product((256, 1024), (2, 16, 64)):
+        x, y = problems.mixtures(count, dim, device)
+        weights, costs = ot.unif(count), ot.dist(x, y).double().cpu().numpy()
+        works = (partial(lot.solve, x, y), partial(ot.emd, weights, weights, costs))
+        # Interleaved, so that a slow spell of the machine hits both alike.
+        rounds = [
+            [best_time(work, 1) for work in works] for _ in range(100 * 256**2 // count**2 + 9)
+        ]
+        ours, theirs = map(statistics.median, zip(*rounds, strict=True))
+        table.row(f"{count:,}", dim, 1e3 * ours, 1e3 * theirs, f"{ours / theirs:.2f}")
