@@ -1,5 +1,7 @@
 """How much of the shrinkage to add back, judged by how like the target the map's image is."""
 
+from math import inf
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,8 @@ _DRAWS = 3  # Of the target, whose spacings are averaged.
 _VARIANCE_POINTS = 1 << 14  # They give a variance to about a percent.
 _VARIANCE_SLACK = 0.03  # The image of new points may have this much more than that of known ones.
 _SPACING_NOISE = 0.7  # Over the root of the points' count: the standard error of a local spread.
-_REACH = 0.25  # Trimming moves points by up to this share of the correction, in each of two ways.
+_REACH = 0.25  # Trimming may go this share of the correction beyond it, or back, in two ways.
+_NEWTON_STEPS, _PROBE = 2, 0.5  # The spreads are nearly linear; a long probe averages their noise.
 
 
 class Gauge:
@@ -52,35 +55,47 @@ class Gauge:
         return min(_STRENGTHS if steady else (0.0, 1.0), key=mismatch)
 
     @torch.no_grad()
-    def trim(self, trained: NetworkMap) -> None:
+    def trim(self, trained: NetworkMap, strength: float) -> bool:
         """Adjust a trained map's affine part, to give its image the target's two spreads.
 
-        One term is the correction's linear part, which mostly acts on the local spread. The other
-        is a stretch, which mostly acts on the variance. Both are kept small beside the correction.
+        One term is the correction's linear part, which has none of its noise, and may make up the
+        share that the map was not trained with. The other is a small stretch, which mostly acts on
+        the variance. Returns whether the map was changed.
         """
+        if len(self.corrections) < _FEWEST_POINTS:
+            return False
         source, generator = self.solution.sides[0], stream(self.solution.seed, "trim")
         many, _ = stratified_rows(source.weights, source.weights, _VARIANCE_POINTS, generator)
         x, count = torch.cat([self.rows.points, source.points[many]]), len(self.corrections)
         image, offsets = in_blocks(trained, x) - self.target.mean, x - trained.centre
-        linear = _REACH * _regression(offsets[:count], self.corrections)
+        reach = max(_REACH, 1 - strength)
+        linear = reach * _regression(offsets[:count], self.corrections)
         size = float(self.corrections.square().sum(1).mean()) / (self.target.variance or 1.0)
         stretch = _REACH * size**0.5
         wanted = torch.stack([spacing(sample.double()) for sample in self.samples]).mean()
+
+        # Where the correction was too noisy to use, forcing the local spread would only add error.
+        luck = image.new_tensor([_VARIANCE_SLACK, _SPACING_NOISE / count**0.5 if strength else inf])
 
         def errors(points: Tensor) -> Tensor:
             """Of the variance and the local spread, in units of what may be luck."""
             variance = points[count:].var(0).sum() / self.target.variance
             logs = torch.stack([variance, spacing(points[:count]) / wanted]).log()
-            luck = logs.new_tensor([_VARIANCE_SLACK, _SPACING_NOISE / count**0.5])
             return logs.nan_to_num(0, 0, 0) / luck
 
-        found = errors(image)
-        moves = (offsets @ linear, stretch * image)
-        slopes = torch.stack([errors(image + move) - found for move in moves], 1)
-        # A ridge, so that a term that hardly helps is left alone.
-        normal, needed = slopes.T @ slopes + torch.eye(2).to(slopes), found.clamp(-1, 1) - found
-        first, second = torch.linalg.solve(normal, slopes.T @ needed).clamp(-1, 1).tolist()
+        moves, shares = torch.stack([offsets @ linear, stretch * image], -1), image.new_zeros(2)
+        least = shares.new_tensor([-_REACH / reach, -1])
+        for _ in range(_NEWTON_STEPS):
+            found = errors(moved := image + moves @ shares)
+            changes = (errors(moved + _PROBE * move) - found for move in moves.unbind(-1))
+            slopes = torch.stack(list(changes), 1) / _PROBE
+            # A ridge, so that a term that hardly helps is left alone.
+            normal = slopes.T @ slopes + torch.eye(2).to(slopes)
+            step = torch.linalg.solve(normal, slopes.T @ (found.clamp(-1, 1) - found))
+            shares = (shares + step).clamp_max(1).maximum(least)
+        first, second = shares.tolist()
         trained.adjust(first * linear.T, 1 + second * stretch, self.target.mean)
+        return bool(first or second)
 
 
 def _regression(x: Tensor, y: Tensor) -> Tensor:

@@ -80,6 +80,7 @@ class BarycentricMapModule(MapStage):
     running_loss: Tensor
     shrinkage: Shrinkage | None = None
     _gauge: Gauge | None = None
+    _trimmed = False
 
     def __init__(
         self,
@@ -130,8 +131,8 @@ class BarycentricMapModule(MapStage):
     def transport(self) -> Transport:
         result = super().transport
         if self.direction == "forward":
-            result.debiased, result.map_steps = bool(self.strength), self.progress.steps
-            result.map_loss = float(self.running_loss)
+            result.debiased = bool(self.strength) or self._trimmed
+            result.map_steps, result.map_loss = self.progress.steps, float(self.running_loss)
         return result
 
     def _exact_loss(self, mapped: Tensor, x: Batch) -> Tensor:
@@ -201,15 +202,14 @@ class BarycentricMapModule(MapStage):
         problem = self.view.problem
         plain = self.distance.quadratic and can_refine(problem) and problem.default_epsilon
         bounded = getattr(self.map.network, "bounded", False)
-        if self.strength is None and (bounded or not plain):
-            self.strength = 0.0
-        if self.strength != 0:
+        gauged = self.debias == "auto" and plain and not bounded
+        if gauged or self.strength:
             count = self.partners if self.targets is None else _MOST_TWINS
             deadline = self.progress.deadline(_FILLING_TIME)
             self.shrinkage = Shrinkage(problem, count, self.data.seed, deadline)
-            if self.debias == "auto":
-                self._gauge = Gauge(self.view, self.shrinkage)
-                self.strength = self.strength or self._gauge.strength()
+            self._gauge = Gauge(self.view, self.shrinkage) if gauged else None
+        if self.strength is None:
+            self.strength = self._gauge.strength() if self._gauge else 0.0
 
     def _debiased(self, means: Tensor, points: Tensor, rows: Tensor | None) -> Tensor:
         if not (self.strength and self.shrinkage):
@@ -275,17 +275,18 @@ class BarycentricMapModule(MapStage):
             score = float(self._exact_loss(mapped, Batch(points, weights / weights.sum(), rows)))
             self.figures["held_out_loss"] = score
         self.offer(score, _SCORE_NOISE)
-        if self.progress.stop_reason and self._gauge and self.strength and len(self.best.matrix):
-            self._gauge.trim(self.best)
+        if self.progress.stop_reason and self._gauge and len(self.best.matrix):
+            self._trimmed = self._gauge.trim(self.best, self.strength or 0.0)
         self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["lot"]["debias"] = self.strength
+        checkpoint["lot"] |= {"debias": self.strength, "trimmed": self._trimmed}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.strength = checkpoint["lot"].get("debias", 0.0)
+        self._trimmed = checkpoint["lot"].get("trimmed", False)
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """Also E d(Y, f(x)), with one partner Y drawn from the plan for each point."""

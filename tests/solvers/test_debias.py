@@ -1,9 +1,13 @@
+import copy
+
 import numpy as np
 import pytest
+import torch
 from sklearn.datasets import load_sample_images
 
 import lot
-from tests.oracles import trainer, uvp
+from lot.results.debiasing import Gauge
+from tests.oracles import bent, trainer, uvp
 
 X, Y, NEW = np.random.default_rng(0).normal(size=(3, 2000, 2))
 MATRIX = np.array([[2.0, 0.5], [0.5, 0.6]])
@@ -45,6 +49,33 @@ def test_the_default_map_keeps_the_variance_of_real_colours():
     x, y = (rng.permutation(one.reshape(-1, 3))[:6000] / 255 for one in load_sample_images().images)
     mapped = lot.fit(x[:3000], y[:3000], max_steps=400)(x[3000:])
     np.testing.assert_allclose(mapped.var(0).sum(), y[3000:].var(0).sum(), rtol=0.08)
+
+
+def test_few_points_in_many_dimensions_keep_their_variance_and_come_nearer_the_truth():
+    x, y, new = np.random.default_rng(0).normal(size=(3, 2000, 24))
+    y, truth = bent(y).numpy(), bent(new).numpy()
+    default, plain = (lot.fit(x, y, debias=one, max_steps=200) for one in ("auto", False))
+    assert default.debiased and default(new).var(0).sum() == pytest.approx(y.var(0).sum(), rel=0.07)
+    assert uvp(default(new), truth) < 0.7 * uvp(plain(new), truth)
+
+
+def test_auto_trims_a_map_that_comes_out_too_wide_or_too_narrow(monkeypatch):
+    x, y, new = np.random.default_rng(0).normal(size=(3, 5000, 8))
+    trim, errors = Gauge.trim, []
+
+    def spoil_and_trim(gauge, trained, strength):
+        trim(gauge, trained, strength)
+        for stretch in (0.94, 1.06):
+            spoiled = copy.deepcopy(trained)
+            spoiled.adjust(torch.zeros(8, 8).double(), stretch, gauge.target.mean)
+            before = spoiled(torch.tensor(new)).var(0).sum().item() / y.var(0).sum()
+            trim(gauge, spoiled, 1.0)
+            after = spoiled(torch.tensor(new)).var(0).sum().item() / y.var(0).sum()
+            errors.append((abs(before - 1), abs(after - 1)))
+
+    monkeypatch.setattr(Gauge, "trim", spoil_and_trim)
+    lot.fit(x, y + 1, max_steps=100)
+    assert len(errors) == 2 and all(after < 0.06 < before for before, after in errors)
 
 
 @pytest.mark.parametrize("options", [{"debias": "yes"}, {"debias": True, "distance": "cityblock"}])
