@@ -72,7 +72,7 @@ def _from_numpy(values: ArrayLike, name: str) -> Tensor:
 
 def require_finite(values: Tensor, name: str, first_row: int = 0) -> None:
     """Raise an error that locates the first NaN or infinity of an (n, d) tensor."""
-    if values.numel() == 0 or torch.isfinite(values.sum()):
+    if math.isfinite(values.sum()):
         return
     for start in range(0, len(values), 1 << 16):
         bad = ~torch.isfinite(values[start : start + (1 << 16)])

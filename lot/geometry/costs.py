@@ -12,6 +12,7 @@ from torch import Tensor
 TileWriter = Callable[[slice, slice, Tensor], object]  # write(rows, columns, out) fills `out`.
 _VERY_NEGATIVE = -1e30  # Stands for minus infinity, which a matrix product would turn into NaN.
 _BROADCAST_NUMBERS = 1 << 22  # Bounds the (rows, m, d) differences that `paired` may form.
+_SMALL_TILE = 1 << 17  # A second look at such a tile costs less than widening its points.
 _TYPICAL_ROWS = 16  # A centre need only lie inside the bulk of the points.
 _DIAGONAL = 128  # Pairs taken from one matrix's diagonal: more waste work, and fewer waste calls.
 _UNKNOWN_MAGNITUDE = 100  # In spreads: a cautious guess for a cost of unknown form.
@@ -69,7 +70,12 @@ class Cost(ABC):
 
 def typical_row(values: Tensor) -> Tensor:
     """The median of some rows, which a far one cannot move."""
-    return values[:: max(1, len(values) // _TYPICAL_ROWS)].median(0).values
+    step = max(1, len(values) // _TYPICAL_ROWS)
+    if not values.is_cpu or values.dtype == torch.bfloat16:
+        return values[::step].median(0).values
+    # Torch's median would take a twentieth of a small solve's time.
+    rows = np.sort(values.numpy(force=True)[::step], 0)
+    return torch.from_numpy(rows[(len(rows) - 1) // 2, ...])
 
 
 def _balanced(rows: Tensor, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -97,6 +103,10 @@ class Product:
         )
 
     def __call__(self, rows: slice, columns: slice, out: Tensor) -> None:
+        if out.shape == (len(self.left), len(self.right)) and out.numel() <= _SMALL_TILE:
+            torch.addmm(self.column_terms, self.left, self.right.T, out=out)
+            out += self.row_terms[:, None]
+            return
         left, right = self._widened
         torch.mm(left[rows], right[:, columns], out=out)
 

@@ -19,6 +19,7 @@ from lot.geometry.randomness import stream
 _REFERENCE_POINTS = 1 << 17  # This many draws of a continuous measure are well within 1% of it.
 _REFERENCE_NUMBERS, _FEWEST_DRAWS = 1 << 23, 4096  # Fewer in high dimension, to bound memory.
 _DRAWN_AT_ONCE = 8192  # A user's sampler may need much memory for each sample.
+_FEW_WEIGHTS = 4096  # More equal weights share one number, which is slower to compute with.
 _BLOCK_NUMBERS, _FEWEST_ROWS = 1 << 18, 256  # A block in float64 stays in cache.
 
 
@@ -35,6 +36,8 @@ def block_rows(dim: int) -> int:
 
 
 def equal_weights(count: int, device: torch.device) -> Tensor:
+    if count <= _FEW_WEIGHTS:
+        return torch.full((count,), 1 / count, dtype=torch.float64, device=device)
     return torch.full((1,), 1 / count, dtype=torch.float64, device=device).expand(count)
 
 
@@ -220,7 +223,9 @@ class PointCloud(Measure):
     @cached_property
     def far_rows(self) -> Tensor:
         """The few rows that lie far from all the others."""
-        return far_rows(self.points, self.weights, self.squared_radii, self.mean).cpu()
+        return far_rows(
+            self.points, self.weights, self.squared_radii, self.mean, self.variance
+        ).cpu()
 
     @property
     def core_rows(self) -> Tensor:
@@ -242,7 +247,9 @@ class PointCloud(Measure):
 
     def blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Points in float64 and their weights, a cache-sized block at a time."""
-        size = self.block_size
+        if len(self) <= (size := self.block_size):
+            yield self.points.double(), self.weights
+            return
         for start in range(0, len(self), size):
             yield self.points[start : start + size].double(), self.weights[start : start + size]
 
@@ -255,7 +262,7 @@ class PointCloud(Measure):
     def squared_radii(self) -> Tensor:
         """Each point's squared distance from the mean, (n,)."""
         norms = [torch.linalg.vector_norm(points - self.mean, dim=1) for points, _ in self.blocks()]
-        return torch.cat(norms).square_()
+        return (torch.cat(norms) if norms[1:] else norms[0]).square_()
 
     @cached_property
     def variance(self) -> float:

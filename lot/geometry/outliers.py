@@ -13,10 +13,12 @@ _ABSURD = 100  # In reaches. Rows out there are far however many they are.
 _SAFE = 9  # In variances: by the figures above, a far row's squared radius is over ten.
 
 
-def far_rows(points: Tensor, weights: Tensor, squared_radii: Tensor, mean: Tensor) -> Tensor:
+def far_rows(
+    points: Tensor, weights: Tensor, squared_radii: Tensor, mean: Tensor, variance: float
+) -> Tensor:
     """The far ones of (n, d) points that have weight; `squared_radii` are about `mean`."""
     none = torch.zeros(0, dtype=torch.long, device=points.device)
-    if squared_radii.max() <= _SAFE * (weights * squared_radii).sum():
+    if float(squared_radii.max()) <= _SAFE * variance:
         return none
     count = min(int(weights.count_nonzero()), _SAMPLED_ROWS)
     if count < _FEWEST_ROWS:

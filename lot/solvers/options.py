@@ -13,14 +13,13 @@ from lot.geometry.components import ProjectedCost, shared_axes
 from lot.geometry.costs import Cost, CostLike, as_cost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.problem import DEFAULT_BLUR, Problem, require_positive, require_step_limit
-from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy, Regularizer, as_regularizer
 from lot.networks.architectures import Architecture
 from lot.reductions.kernel import Kernel, Marginal
 from lot.solvers.budget import Deadline
 from lot.solvers.convergence import Diagnostics, survey
 from lot.solvers.feasibility import forbids_pairs
-from lot.solvers.scales import fineness, spread_between
+from lot.solvers.scales import fineness, scale_sample, spread_between
 from lot.solvers.sweeps import anneal, unpriced
 
 MAX_DIMENSION = 65_536  # Past this, rows and columns have most likely been swapped.
@@ -92,9 +91,7 @@ def pose(
         cost = ProjectedCost(cost, shared_axes(source, target, options.components))
     count = max(_PILOT_POINTS, min(_SCALE_POINTS, _SCALE_NUMBERS // source.dim))
     cores = (source, target) if plain_scales else (source.core, target.core)
-    x = cores[0].draw(count, stream("scale", "source"))
-    y = cores[1].draw(count, stream("scale", "target"))
-    spread, epsilon = spread_between(cost, cores, x, y), options.epsilon
+    spread, epsilon = spread_between(cost, *cores, count), options.epsilon
     blur, chosen = DEFAULT_BLUR * spread, epsilon is None and not plain_scales
     if chosen:
         blur *= min(widest, math.sqrt(fineness(cost, cores[0]) * fineness(cost, cores[1])))
@@ -103,9 +100,8 @@ def pose(
     if regularizer.multiplicative:
         epsilon = blur = float(epsilon or options.epsilon_scale * blur)
     else:
-        pilot = partial(
-            _pilot, cost, regularizer, blur=blur, x=x.points.double(), y=y.points.double()
-        )
+        x, y = scale_sample(cores[0], count, "source"), scale_sample(cores[1], count, "target")
+        pilot = partial(_pilot, cost, regularizer, blur=blur, x=x, y=y)
         if epsilon is None and options.epsilon_scale != 1:
             epsilon = options.epsilon_scale * pilot(None)[0]
         epsilon, blur = pilot(epsilon)
@@ -120,11 +116,13 @@ def with_precision(problem: Problem, tol: float) -> Problem:
     """The problem with tiles in float32, unless its rounding would matter at `tol`."""
     kernel, (source, target) = problem.kernel, (side.reference for side in problem.measures)
     radii = sum(float(side.squared_radii.max()) ** 0.5 for side in (source, target))
-    gap = float((source.mean.cpu() - target.mean.cpu()).norm())
+    gap = math.dist(source.mean.tolist(), target.mean.tolist())
     size = max(kernel.cost.magnitude(radii, gap, problem.spread) / kernel.blur, _LEAST_ROUNDING)
     precise = size * 2.0**-24 >= _ROUNDING_SHARE * (tol or Options.tol)
     dtype = torch.float64 if precise else torch.float32
-    return replace(problem, kernel=replace(kernel, dtype=dtype))
+    return (
+        problem if dtype == kernel.dtype else replace(problem, kernel=replace(kernel, dtype=dtype))
+    )
 
 
 def _require_within_reach(measure: Measure, name: str) -> None:

@@ -1,12 +1,17 @@
-"""The scales of a problem's data, from which its default epsilon follows."""
+"""The scales of a problem's data, from which its default epsilon follows.
 
+Torch gives the costs, and NumPy studies them: its calls on small arrays are several times cheaper.
+"""
+
+import functools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost, SquaredEuclidean
-from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.problem import DEFAULT_BLUR
 from lot.geometry.randomness import stream
 from lot.reductions.precision import full_precision
@@ -21,43 +26,62 @@ _MILD_FOR_NETWORKS = 1 / 16  # Networks converge slowly under a finer blur, so t
 _FEWEST_PARTNERS = 12  # An average over fewer points follows the sample's noise.
 _LONELY, _LONELY_IF_LARGE = 0.5, 0.25  # The share that may have fewer; it makes a large solve slow.
 _STEP, _MOST_STEPS = 2, 60  # The blur is halved, over any range that float64 has digits for.
-_GLANCES, _PLAINLY = 24, 0.8  # If this share of so many points is lonely, half of all surely are.
+_GLANCES = ((24, 0.8), (128, 0.57))  # If such a share of so many points is lonely, half of all are.
+_FLAT = 1e-9  # Of the clouds' sizes: smaller products may be all rounding.
 _SAME = 1e-6  # In blurs: closer points may be copies, which would hide the other partners.
 
 
-@torch.no_grad()
+def _array(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True)
+
+
 def spread_of(cost: Cost, x: Tensor, y: Tensor) -> float:
     """Mean |c(x, y) + c(x', y') - c(x, y') - c(x', y)|, its largest values capped."""
-    return _spread(cost.paired(x, y), cost.paired(x, y.flip(0)))
+    return _spread(_array(cost.paired(x, y)), _array(cost.paired(x, y.flip(0))))
 
 
-@torch.no_grad()
-def spread_between(cost: Cost, measures: tuple[Measure, Measure], x: Batch, y: Batch) -> float:
-    """The same for draws of two measures, which is quicker from the costs of all pairs if few."""
-    if x.indices is not None and y.indices is not None and type(cost) is SquaredEuclidean:
-        source, target = (measure.reference.points for measure in measures)
-        if len(source) * len(target) <= min(_MOST_TABLED, 2 * x.points.numel()):
-            table, rows = cost.matrix(source.double(), target.double()), x.indices * len(target)
-            return _spread(table.take(rows + y.indices), table.take(rows + y.indices.flip(0)))
-    return spread_of(cost, x.points.double(), y.points.double())
+def scale_sample(measure: Measure, count: int, side: str) -> Tensor:
+    return measure.draw(count, stream("scale", side)).points.double()
 
 
-def _spread(kept: Tensor, swapped: Tensor) -> float:
-    costs = torch.cat([kept, swapped])
-    lowest, highest = map(float, costs.aminmax())
-    if not lowest > -math.inf:
+@functools.cache
+def _scale_quantiles(count: int, side: str) -> np.ndarray:
+    """Where `scale_sample` finds its rows in a cloud."""
+    return torch.rand(count, dtype=torch.float64, generator=stream("scale", side)).numpy()
+
+
+def spread_between(cost: Cost, source: Measure, target: Measure, count: int) -> float:
+    """The same for `count` draws a side, which is quicker from a table of all pairs if few."""
+    sides = {"source": source, "target": target}
+    clouds = [one for one in sides.values() if isinstance(one, PointCloud) and one.uniform]
+    few = len(clouds) == 2 and len(clouds[0]) * len(clouds[1]) <= _MOST_TABLED
+    if few and type(cost) is SquaredEuclidean:
+        # Terms in one point alone cancel in a swap, which leaves the products.
+        x, y = (cloud.points - cloud.mean for cloud in clouds)
+        products, (n, m) = _array(x @ y.T), map(len, clouds)
+        i = (_scale_quantiles(count, "source") * n).astype(int) * m
+        j = (_scale_quantiles(count, "target") * m).astype(int)
+        spread = 2 * _spread(products.take(i + j), products.take(i + j[::-1]), flat=0.0)
+        if spread > _FLAT * (clouds[0].variance * clouds[1].variance) ** 0.5:
+            return spread
+    x, y = (scale_sample(measure, count, side) for side, measure in sides.items())
+    return spread_of(cost, x, y)
+
+
+@np.errstate(all="ignore")
+def _spread(kept: np.ndarray, swapped: np.ndarray, flat: float = 1.0) -> float:
+    costs = np.concatenate([kept, swapped])
+    if not costs.min() > -math.inf:
         raise ValueError("the cost is NaN or -inf for some pairs of points; +inf forbids a pair")
-    typical = float((costs if highest < math.inf else costs[costs < math.inf]).abs().mean())
-    swaps = (change := kept - swapped).add(change.flip(0)).abs_().nan_to_num_(0, 0)
-    swaps = swaps[swaps > 1e-13 * typical]
-    if not len(swaps):
-        return typical if typical > 0 else 1.0  # Every plan has the same cost: any scale will do.
-    cap = swaps.kthvalue(math.ceil(_CAPPED_ABOVE * len(swaps))).values
-    return float(swaps.clamp_max(cap).mean())
+    allowed, change = np.abs(costs[costs < math.inf]), kept - swapped
+    typical, swaps = float(allowed.sum() / len(allowed)), np.abs(change + change[::-1])
+    if not len(swaps := swaps[(swaps > 1e-13 * typical) & (swaps < math.inf)]):
+        return typical if typical > 0 else flat  # Every plan has the same cost: any scale will do.
+    rank = math.ceil(_CAPPED_ABOVE * len(swaps)) - 1
+    swaps.partition(rank)
+    return float(swaps[:rank].sum() + swaps[rank] * (len(swaps) - rank)) / len(swaps)
 
 
-@torch.no_grad()
-@full_precision()
 def fineness(cost: Cost, measure: Measure) -> float:
     """The factor, at most 1, on the usual blur that the measure's finest structure asks for.
 
@@ -65,8 +89,12 @@ def fineness(cost: Cost, measure: Measure) -> float:
     wholly across a cluster or a column that is narrower than the blur. The blur is narrowed until
     that pull is slight, or until the sample has too few points inside it.
     """
-    if _is_plainly_sparse(cost, measure):
-        return 1.0
+    return 1.0 if _is_plainly_sparse(cost, measure) else _measured_fineness(cost, measure)
+
+
+@torch.no_grad()
+@full_precision()
+def _measured_fineness(cost: Cost, measure: Measure) -> float:
     points = _distinct_sample(measure)
     if len(points) <= 2 * _FEWEST_PARTNERS:
         return 1.0
@@ -106,19 +134,26 @@ def fineness(cost: Cost, measure: Measure) -> float:
     return 1.0
 
 
+@np.errstate(all="ignore")
 def _is_plainly_sparse(cost: Cost, measure: Measure) -> bool:
     """Whether a glance shows too few points inside any blur that is fine enough to be taken."""
     small = isinstance(measure, PointCloud) and measure.uniform and len(measure) <= _POINTS
     if not (small and cost.reversed() is cost):
         return False
     points = measure.reference.points.double()
-    gaps = cost.matrix(points[:: max(1, len(points) // _GLANCES)], points)
-    swaps = gaps - gaps.flip(0)
-    blur = _MILD * DEFAULT_BLUR * float((swaps - swaps.flip(1)).abs_().mean())
-    copies = gaps <= _SAME * blur
-    shares = gaps.masked_fill_(copies, torch.inf).mul_(-1 / (blur or 1.0)).float().softmax(1)
-    partners = shares.square_().sum(1).reciprocal_() + copies.sum(1) - 1
-    return int((partners < _FEWEST_PARTNERS).sum()) >= _PLAINLY * len(partners)
+    for glances, plainly in _GLANCES:
+        gaps = _array(cost.matrix(points[:: max(1, len(points) // glances)], points))
+        swaps = (few := gaps[:: max(1, len(gaps) // _GLANCES[0][0])]) - few[::-1]
+        blur = _MILD * DEFAULT_BLUR * np.abs(swaps - swaps[:, ::-1]).sum() / swaps.size or 1.0
+        logits = (gaps * (-1 / blur)).astype(np.float32)
+        logits[copies := logits >= -_SAME] = -np.inf
+        logits -= logits.max(1, keepdims=True)
+        shares = np.exp(np.maximum(logits, -40, out=logits), out=logits)
+        partners = shares.sum(1) ** 2 / np.vecdot(shares, shares) + copies.sum(1) - 1
+        lonely = np.count_nonzero(partners < _FEWEST_PARTNERS) / len(partners)
+        if not _LONELY <= lonely < plainly:
+            return bool(lonely >= plainly)
+    return False
 
 
 def _distinct_sample(measure: Measure) -> Tensor:

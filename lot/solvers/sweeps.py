@@ -153,7 +153,7 @@ def _swept_natively(
     plain = type(kernel.regularizer) is Entropy and kernel.balanced and not kernel.forbids
     if not (isinstance(fused, Native) and plain and n * m <= SMALL_PAIRS):
         return None
-    if min(float(a.min()), float(b.min())) < _LIGHTEST:
+    if min(a.numpy().min(), b.numpy().min()) < _LIGHTEST:
         return None
     settings = {
         "tol": tol,
