@@ -11,9 +11,9 @@ from experiments.speed import peers, problems
 from experiments.speed.large import timed_solve
 
 PATH = Path("docs/images/growth.png")
-_COUNTS, _DIMENSIONS = (64, 256, 1024, 4096, 16_384, 65_536), (2, 4, 16, 64, 256)
-_FIXED_DIMENSION, _FIXED_COUNT = 16, 4096
-_CAP, _MOST_DENSE = 20, 16_384  # A peer is dropped past these seconds, or when it needs over 2 GB.
+_COUNTS, _DIMENSIONS = (32, 128, 512, 2048, 8192, 32_768, 131_072), (2, 4, 16, 64, 256)
+_FIXED_DIMENSION, _FIXED_COUNT = 16, 2048
+_CAP, _MOST_FOR_PEERS = 15, 8192  # In seconds, for GeomLoss's search; more points take minutes.
 
 
 def _panel(axes: Axes, name: str, sizes: list[tuple[int, int]], device: str) -> None:
@@ -25,9 +25,7 @@ def _panel(axes: Axes, name: str, sizes: list[tuple[int, int]], device: str) -> 
         seconds, plan = timed_solve(x, y)
         times["lot"].append(seconds)
         for solver, solve in rivals.items():
-            before = [one for one in times[solver] if one < math.inf]
-            # Four times the points take sixteen times as long.
-            spent = size[0] > _MOST_DENSE or (not along and 4 * max(before, default=0) > _CAP)
+            spent = size[0] > _MOST_FOR_PEERS
             times[solver].append(math.nan if spent else solve(x, y, plan.epsilon))
         table.row(size[along], *(found[-1] for found in times.values()))
     places = [size[along] for size in sizes]

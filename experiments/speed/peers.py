@@ -88,8 +88,9 @@ def _geomloss_times(x: Tensor, y: Tensor, epsilon: float, cap: float) -> Iterato
     """It has no tolerance, so its annealing is slowed until the error is reached."""
     from geomloss import SamplesLoss
 
-    for backend in ("tensorized", "online"):
-        for scaling in (0.5, 0.7, 0.85, 0.93, 0.97, 0.99):
+    # In more dimensions KeOps is slower on a CPU than torch is; see the `reduction` benchmark.
+    for backend in ("tensorized", "online") if x.is_cuda or x.shape[1] <= 4 else ("tensorized",):
+        for scaling in (0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 0.999):
             # GeomLoss halves the cost, and so epsilon and the potentials.
             settings = {"blur": (epsilon / 2) ** 0.5, "debias": False, "potentials": True}
             loss = SamplesLoss(backend=backend, scaling=scaling, **settings)
