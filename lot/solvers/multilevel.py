@@ -19,6 +19,8 @@ from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Deadline
 from lot.solvers.certificate import TIGHT_TOLS, tightly
 from lot.solvers.convergence import Diagnostics, survey
+from lot.solvers.far_rows import with_far_rows
+from lot.solvers.options import with_precision
 from lot.solvers.points import AIM, MOST_TIGHT_PAIRS, Journal, PointSolver, Sides, Start
 from lot.solvers.quantize import Cells, cells_of
 from lot.solvers.sparse import random_part
@@ -111,12 +113,28 @@ class _Ladder:
         if few or self.kernel.forbids:
             margin = _TINY_MARGIN if points.pairs <= _TINY_PAIRS else _SMALL_MARGIN
             return points.finish(points.unpriced, self.easy, 1 / margin if few else AIM)
-        start = self._climb()
+        start = self._around_far_rows() or self._climb()
         if start.doubted and not self.careful and not points.deadline.passed():
             self.careful = True
             if (again := self._climb()).figures.marginal_error <= self.tol:
                 return again
         return start
+
+    def _around_far_rows(self) -> Start | None:
+        """Solve between the other rows, as quickly as if there were none, and then add them."""
+        points, (source, target) = self.points, (cloud.core for cloud in self.clouds)
+        if (source, target) == self.clouds or not self.kernel.balanced:
+            return None
+        problem = with_precision(replace(points.problem, source=source, target=target), self.tol)
+        u, v, *_ = coarse_start(
+            problem, AIM * self.tol, points.seed, points.deadline, points.journal
+        )
+        if not (sides := with_far_rows(self.kernel, self.clouds, (u, v), points.deadline)):
+            return None
+        start = points.checked(sides, sides)
+        if start.figures.within(self.tol) or not points.affordable or points.deadline.passed():
+            return start
+        return points.finish(sides, 1, AIM)
 
     def _climb(self) -> Start:
         points = self.points

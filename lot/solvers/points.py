@@ -105,7 +105,10 @@ class PointSolver:
 
     def resumed(self) -> Start | None:
         stand = self.journal.recall() if self.journal else None
-        return stand and self.finish(self.unpriced, 1, AIM, stand)
+        # A note of another size is from the solve between the rows that are not far.
+        if stand is None or (len(stand.u), len(stand.v)) != tuple(map(len, self.clouds)):
+            return None
+        return self.finish(self.unpriced, 1, AIM, stand)
 
     def finish(self, sides: Sides, start: float, aim: float, stand: Stand | None = None) -> Start:
         """Solve the whole problem from `start` times epsilon; sweeps go to `aim` times `tol`."""

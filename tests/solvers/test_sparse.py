@@ -48,3 +48,17 @@ def test_passes_that_go_on_from_a_note_end_as_unbroken_ones():
     assert len(notes) > 1 and whole.error <= 1e-4
     resumed = solve_by_models(*given, stand=notes[0])
     assert torch.equal(resumed.source.potential, whole.source.potential)
+
+
+@pytest.mark.parametrize(
+    ("sources", "targets", "code"), [(0, 1, 1e6), (4, 15, 999), (25, 0, -9999)]
+)
+def test_far_rows_cost_no_more_passes_and_are_paid_for(sources, targets, code, passes):
+    x, y, _, _ = clouds(3000, 2800, 16)
+    x[:sources, 0], y[:targets, 0] = code, code
+    with pytest.warns(lot.VerdictWarning, match="far from the rest"):
+        plan = lot.solve(x, y)
+    assert sum(min(shape) > 2700 for shape in passes) <= 8
+    assert plan.converged and exact_marginal_error(plan, x, y) <= 0.01
+    exact = ot.emd2([], [], ot.dist(x, y), numItermax=10**7)
+    assert plan.transport_cost == pytest.approx(exact, rel=0.02)
