@@ -3,12 +3,15 @@
 import os
 import pickle
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
+
+_PAUSES = (0.01, 0.05, 0.25)  # In seconds: such a reader is usually gone by then.
 
 
 @contextmanager
@@ -24,15 +27,28 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         if partial.is_file():
             with partial.open("rb+") as file:
                 os.fsync(file.fileno())
-        partial.replace(final)
+        _move(partial, final)
     except OSError as error:
         if error.filename not in (None, str(partial)):
             raise
-        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+        kind = PermissionError if isinstance(error, PermissionError) else OSError
+        raise kind(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         if partial.is_dir():
             shutil.rmtree(partial)
         partial.unlink(missing_ok=True)
+
+
+def _move(partial: Path, final: Path) -> None:
+    """Windows replaces no folder, nor a file while a reader or a virus scanner has it open."""
+    if final.is_dir() and partial.is_dir():
+        final.rmdir()
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            partial.replace(final)
+            return
+        time.sleep(pause)
+    partial.replace(final)
 
 
 def save_tensors(contents: Any, path: str | os.PathLike[str]) -> None:

@@ -4,6 +4,7 @@ import math
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -88,6 +89,15 @@ def write_npy(chunks: Iterator[Rows], file: IO[bytes]) -> None:
     file.flush()
 
 
+@contextmanager
+def staged(chunks: Iterator[Rows], beside: Path) -> Iterator[Path]:
+    """The chunks as a closed .npy file. Windows removes it only once nothing maps it any more."""
+    with tempfile.TemporaryDirectory(dir=beside.parent, ignore_cleanup_errors=True) as folder:
+        with (path := Path(folder) / "staged.npy").open("wb") as file:
+            write_npy(chunks, file)
+        yield path
+
+
 class ArrayWriter(Writer):
     def write(self, chunks: Iterator[Rows]) -> None:
         self.warn_of_lost_columns()
@@ -96,11 +106,10 @@ class ArrayWriter(Writer):
             with self.path.open("wb") as file:
                 write_npy(chunks, file)
             return
-        with tempfile.NamedTemporaryFile(dir=self.path.parent, suffix=".npy") as staged:
-            write_npy(chunks, staged)
+        with staged(chunks, self.path) as array:
             if suffix == ".npz":
                 with zipfile.ZipFile(self.path, "w") as archive:
-                    archive.write(staged.name, f"{self.reader.options.key or 'arr_0'}.npy")
+                    archive.write(array, f"{self.reader.options.key or 'arr_0'}.npy")
             else:
                 with self.path.open("wb") as file:
-                    torch.save(torch.from_numpy(np.load(staged.name, mmap_mode="c")), file)
+                    torch.save(torch.from_numpy(np.load(array, mmap_mode="c")), file)

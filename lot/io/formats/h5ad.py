@@ -1,14 +1,13 @@
 """AnnData files: X is the features, and obs the other columns."""
 
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lot.io.formats.arrays import write_npy
+from lot.io.formats.arrays import staged
 from lot.io.formats.base import Reader, ReadOptions, Rows, Writer, extra
 
 
@@ -47,7 +46,8 @@ class AnnDataWriter(Writer):
     """X streams through a temporary file; the other columns are held in memory."""
 
     def write(self, chunks: Iterator[Rows]) -> None:
-        anndata, reader = extra("anndata", "anndata", self.path), self.reader
+        extra("anndata", "anndata", self.path)  # Fails before any row is mapped.
+        reader = self.reader
         copying = isinstance(reader, AnnDataReader)
         in_matrix = reader.numeric if copying else sorted(self.features)
         others: dict[int, list[Any]] = {}
@@ -59,22 +59,24 @@ class AnnDataWriter(Writer):
                     others.setdefault(position, []).append(np.asarray(columns[position]))
                 yield Rows(np.stack([columns[position] for position in in_matrix], 1))
 
-        with tempfile.NamedTemporaryFile(dir=self.path.parent, suffix=".npy") as staged:
-            write_npy(matrices(), staged)
-            matrix = np.asarray(np.load(staged.name, mmap_mode="r"))
-            if copying:
-                # A copy keeps layers, embeddings and everything else that the file has.
-                shutil.copyfile(reader.path, self.path)
-                with extra("h5py", "anndata", self.path).File(self.path, "r+") as file:
-                    del file["X"]
-                    anndata.io.write_elem(file, "X", matrix)
-                return
-            names = reader.names or [str(position) for position in range(reader.width)]
-            data = anndata.AnnData(matrix)
-            data.var_names = [names[position] for position in in_matrix]
-            for position, parts in others.items():
-                if position == reader.row_names:
-                    data.obs_names = np.concatenate(parts).astype(str)
-                else:
-                    data.obs[names[position]] = np.concatenate(parts)
-            data.write_h5ad(self.path)
+        with staged(matrices(), self.path) as array:
+            self._store(np.asarray(np.load(array, mmap_mode="r")), in_matrix, others)
+
+    def _store(self, matrix: np.ndarray, in_matrix: list[int], others: dict[int, list]) -> None:
+        anndata, reader = extra("anndata", "anndata", self.path), self.reader
+        if isinstance(reader, AnnDataReader):
+            # A copy keeps layers, embeddings and everything else that the file has.
+            shutil.copyfile(reader.path, self.path)
+            with extra("h5py", "anndata", self.path).File(self.path, "r+") as file:
+                del file["X"]
+                anndata.io.write_elem(file, "X", matrix)
+            return
+        names = reader.names or [str(position) for position in range(reader.width)]
+        data = anndata.AnnData(matrix)
+        data.var_names = [names[position] for position in in_matrix]
+        for position, parts in others.items():
+            if position == reader.row_names:
+                data.obs_names = np.concatenate(parts).astype(str)
+            else:
+                data.obs[names[position]] = np.concatenate(parts)
+        data.write_h5ad(self.path)
