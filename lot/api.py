@@ -4,13 +4,15 @@ import math
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import torch
 
 from lot.geometry.arrays import ArrayLike
 from lot.geometry.costs import CostLike
-from lot.geometry.measures import PointCloud
+from lot.geometry.devices import made_current, working_device
+from lot.geometry.measures import PointCloud, on_one_device
 from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import Regularizer
 from lot.geometry.sampler import BATCH_SIZE
@@ -93,7 +95,7 @@ def solve(
         max_steps: A bound on the steps of each stage.
         warm_start: Whether to start from a coarse problem or from Gaussians.
         seed: Seeds everything that is random.
-        device: Where to compute; by default where the source is.
+        device: Where to compute; by default on the GPU that holds either side, if any does.
         mask: (n, m), true where a pair is allowed. A cost of +inf forbids a pair too.
 
     Example:
@@ -180,11 +182,11 @@ class _Job:
     def read(self, source: Any, target: Any, a: ArrayLike, b: ArrayLike, labels: ArrayLike) -> None:
         require_positive(max_seconds=self.max_seconds)
         self.began = time.monotonic()
-        self.source = read_measure(source, "the source", a, labels)
-        target = read_measure(target, "the target", b)
+        source = read_measure(source, "the source", a, labels)
+        self.source, target = on_one_device(source, read_measure(target, "the target", b))
         self.target, self.layouts = match_frames(self.source, target)
         self.discrete = isinstance(self.source, PointCloud) and isinstance(self.target, PointCloud)
-        self.where = torch.device(self.device or self.source.device)
+        self.where = working_device(self.source.device if self.device is None else self.device)
 
     def standardize(self) -> None:
         self.source, before = standardized(self.source, self.layouts[0], "the source")
@@ -210,7 +212,9 @@ class _Job:
         data, dual = PairDataModule(self.source, self.target), DualOTModule(**vars(self.options))
         data.seed, data.layouts = int(self.seed), self.layouts
         pipeline = Pipeline(data, dual, max_seconds=self.max_seconds, **stages)
-        return pipeline.run(lambda stage: train_quietly(stage, data, self.where), Deadline(seconds))
+        with made_current(self.where):
+            train = partial(train_quietly, data=data, device=self.where)
+            return pipeline.run(train, Deadline(seconds))
 
 
 def _announced(transport: Transport) -> Transport:

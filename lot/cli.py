@@ -90,6 +90,10 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--output", type=Path, required=True, help="a .pt2 or .onnx file")
     export.add_argument("--inverse", action="store_true", help="the map from target to source")
     on_a_run("validate", "measure a finished run afresh, and print the figures as JSON")
+    text = "check this machine in about a minute, and print what a bug report needs"
+    doctor = commands.add_parser("doctor", help=text, description=text)
+    doctor.add_argument("--devices", type=int, help="on each node (default: 1, or the launcher's)")
+    doctor.add_argument("--accelerator", default="auto", choices=["auto", "cpu", "cuda"])
     return parser
 
 
@@ -103,7 +107,8 @@ def main(argv: list[str] | None = None) -> int:
         arguments = vars(_parser().parse_args(words))
     command = arguments.pop("command")
     notices = logging.getLogger("lot")
-    if not notices.handlers and os.environ.get("LOCAL_RANK", "0") == "0":
+    local_rank = os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID", "0")
+    if not notices.handlers and local_rank == "0":
         notices.addHandler(logging.StreamHandler())
         notices.handlers[0].setFormatter(logging.Formatter("note: %(message)s"))
         notices.propagate = False

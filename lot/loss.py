@@ -38,7 +38,7 @@ class _Envelope(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, y: Tensor, plan: Plan) -> Tensor:
-        ctx.plan, ctx.inputs = plan, [(side.shape, side.dtype) for side in (x, y)]
+        ctx.plan, ctx.inputs = plan, [(side.shape, side.dtype, side.device) for side in (x, y)]
         return x.new_tensor(plan.dual_objective)
 
     @staticmethod
@@ -55,8 +55,8 @@ class _Envelope(torch.autograd.Function):
                 gradients[side] = _from_means(*view) if ctx.needs_input_grad[side] else None
         sides = zip(gradients, ctx.inputs, strict=True)
         return *(
-            None if part is None else (output * part).reshape(shape).to(dtype)
-            for part, (shape, dtype) in sides
+            None if part is None else (float(output) * part).reshape(shape).to(dtype).to(device)
+            for part, (shape, dtype, device) in sides
         ), None
 
 

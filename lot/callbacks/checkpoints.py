@@ -1,7 +1,5 @@
 """Checkpoints that survive a kill at any moment."""
 
-import signal
-import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -11,18 +9,11 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from pytorch_lightning.utilities import rank_zero_only
 
+from lot.callbacks.signals import Interrupted, Signals
+from lot.geometry.devices import STEPS_PER_WAIT
 from lot.io.atomic import read_tensors, save_tensors
 from lot.reductions.workers import agreed
-from lot.solvers.budget import STEPS_PER_CLOCK_CHECK
 from lot.solvers.sparse import Stand
-
-
-class Interrupted(Exception):
-    """A signal ended the run, after a checkpoint."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__(signal.Signals(number).name)
-        self.number = number
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -60,11 +51,11 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class StageCheckpoint(Checkpoint):
-    """Saves in and after the warm start, every `seconds`, on SIGINT or SIGTERM, and at the end."""
+    """Saves in and after the warm start, every `seconds`, on a signal, and at the end."""
 
-    def __init__(self, path: Path, seconds: float) -> None:
-        self.path, self.seconds = path, seconds
-        self._saved_at, self._signal = time.monotonic(), 0
+    def __init__(self, path: Path, seconds: float, signals: Signals | None = None) -> None:
+        self.path, self.seconds, self.signals = path, seconds, signals or Signals()
+        self._saved_at = time.monotonic()
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         if solver := getattr(module, "solver", None):
@@ -72,27 +63,23 @@ class StageCheckpoint(Checkpoint):
             solver.journal = PassJournal(self.path.with_suffix(".passes"), key)
 
     def on_train_start(self, trainer: Trainer, stage: Any) -> None:
-        # The signal is only noted, as a checkpoint must fall between steps. Lightning puts the
-        # earlier handlers back when the stage ends.
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, self._note)
+        # A checkpoint must fall between steps. Lightning has just set handlers of its own, and
+        # puts the earlier ones back when the stage ends.
+        self.signals.deferred = True
+        if self.signals.listen():
             # Lightning now never sees a SIGTERM, but would still ask all ranks on every step.
             trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
         self._save(trainer)
         if trainer.is_global_zero:
             self.path.with_suffix(".passes").unlink(missing_ok=True)
 
-    def _note(self, number: int, _: Any) -> None:
-        self._signal = number
-
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
-        between = trainer.world_size > 1 and stage.progress.steps % STEPS_PER_CLOCK_CHECK
+        between = trainer.world_size > 1 and stage.progress.steps % STEPS_PER_WAIT
         if trainer.should_stop or between:
             return
         due = time.monotonic() - self._saved_at > self.seconds
         with stage.progress.together():
-            wish = int(agreed(1 + self._signal if self._signal else due))
+            wish = int(agreed(1 + self.signals.number if self.signals.number else due))
         if wish:
             self._save(trainer)
         if wish > 1:
@@ -101,8 +88,9 @@ class StageCheckpoint(Checkpoint):
     def on_fit_end(self, trainer: Trainer, stage: Any) -> None:
         self._save(trainer)
         with stage.progress.together():
-            if number := int(agreed(self._signal)):
+            if number := int(agreed(self.signals.number)):
                 raise Interrupted(number)
+        self.signals.deferred = False
 
     def _save(self, trainer: Trainer) -> None:
         for logger in trainer.loggers:

@@ -1,8 +1,11 @@
 """The config of `fit`, parsed by LightningCLI."""
 
+import ast
 import inspect
+import json
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +15,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 import lot
+from lot.commands.cluster import World, in_sweep
 from lot.commands.tracking import WandbOptions
 from lot.datamodules.files import FileDataModule, expand
 from lot.datamodules.pairs import PairDataModule
@@ -19,6 +23,8 @@ from lot.geometry.randomness import borrowed_global_state, stream
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.dual import DualOTModule
 from lot.training.refinement import RefinementModule
+
+Flags = list[tuple[str, str | None]]
 
 # Flags that are short for a dotted key.
 _ALIASES = {
@@ -42,9 +48,9 @@ def stock_config(name: str) -> Path | None:
     return next((file for file in files if file.is_file()), None)
 
 
-def split_flags(words: list[str]) -> list[tuple[str, str | None]]:
+def split_flags(words: list[str]) -> Flags:
     """Pair each --flag with its value, whether that follows a space or an equals sign."""
-    flags: list[tuple[str, str | None]] = []
+    flags: Flags = []
     for word in words:
         if word.startswith("--") or word == "-c":
             flag, equals, value = ("--config" if word == "-c" else word)[2:].partition("=")
@@ -56,7 +62,7 @@ def split_flags(words: list[str]) -> list[tuple[str, str | None]]:
     return flags
 
 
-def _spelled_out(flags: list[tuple[str, str | None]]) -> list[str]:
+def _spelled_out(flags: Flags) -> list[str]:
     words = []
     # Configs go first, so that flags override them wherever they stand.
     for flag, value in sorted(flags, key=lambda pair: pair[0] != "config"):
@@ -65,7 +71,7 @@ def _spelled_out(flags: list[tuple[str, str | None]]) -> list[str]:
             if (stock := stock_config(value)) is None:
                 raise FileNotFoundError(f"the config {value} does not exist")
             value = str(stock)
-        if flag in _LISTS and value and not value.startswith("["):
+        if flag in _LISTS and value and value != "null" and not value.startswith("["):
             value = yaml.safe_dump(value.split(","), default_flow_style=True).strip()
         if flag in (*_SWITCHES, "refine") and value is None:
             value = "true"
@@ -73,10 +79,28 @@ def _spelled_out(flags: list[tuple[str, str | None]]) -> list[str]:
     return words
 
 
+def _from_python(value: str | None) -> str | None:
+    """A W&B agent prints values as Python does, and YAML would read its None as a word."""
+    if value and (value == "None" or value[0] in "[{("):
+        with suppress(ValueError, SyntaxError, TypeError):
+            return json.dumps(ast.literal_eval(value))
+    return value
+
+
+def parsed(flags: Flags, world: World | None) -> "FitCLI":
+    """Outside a sweep a word is first taken as it stands, as a column may be named None."""
+    translated = [(flag, _from_python(value)) for flag, value in flags]
+    if translated != flags and not in_sweep():
+        with suppress(ValueError):
+            return FitCLI(flags, world)
+    return FitCLI(translated, world)
+
+
 class FitCLI(LightningCLI):
     """Parses and instantiates. The pipeline, not this class, makes a Trainer for each stage."""
 
-    def __init__(self, flags: list[tuple[str, str | None]]) -> None:
+    def __init__(self, flags: Flags, world: World | None = None) -> None:
+        self.world = world
         with warnings.catch_warnings(action="ignore"):
             try:
                 super().__init__(
@@ -111,7 +135,8 @@ class FitCLI(LightningCLI):
         parser.add_class_arguments(
             Trainer, "trainer", instantiate=False, sub_configs=True, skip=_MANAGED
         )
-        parser.set_defaults({"trainer.devices": 1})
+        _, nodes, per_node = self.world or ("", 1, 1)
+        parser.set_defaults({"trainer.devices": per_node, "trainer.num_nodes": nodes})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """Nothing here draws from the global generators, so Lightning is told not to seed them."""

@@ -1,11 +1,12 @@
 """`lot fit`: run the pipeline into a run folder."""
 
+import os
+import signal
 import sys
 import time
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import torch
 import yaml
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
@@ -16,10 +17,12 @@ from lot.callbacks import checkpoints
 from lot.callbacks.progress import StageProgressBar
 from lot.callbacks.samples import GeneratedSamples
 from lot.callbacks.scores import KNNAccuracy, MapError
-from lot.commands import folder as run_folder
-from lot.commands.config import FitCLI, split_flags
+from lot.callbacks.signals import REQUEUE, Interrupted, Signals
+from lot.commands import cluster, folder as run_folder
+from lot.commands.config import FitCLI, Flags, parsed, split_flags
 from lot.commands.report import score, write_results
 from lot.commands.tracking import Tracker
+from lot.commands.trainers import Trainers, as_list, launch
 from lot.geometry.problem import require_positive
 from lot.io.archive import load
 from lot.io.atomic import write_text
@@ -27,7 +30,7 @@ from lot.reductions.workers import sharing_work
 from lot.solvers.budget import Deadline
 from lot.training.pipeline import Pipeline
 from lot.training.quiet import quiet_lightning
-from lot.training.stage import Stage, require_safe_precision
+from lot.training.stage import Stage
 
 _RESULTS_SECONDS, _RESULTS_SHARE = 4, 0.01  # Of a time limit, for the verdict and the pictures.
 _LEAST_SHARE = 0.2  # Of a short limit, training gets at least this, and the results at most.
@@ -38,23 +41,35 @@ _RESUME_FLAGS = ("trainer.devices", "trainer.num_nodes", "trainer.accelerator", 
 
 
 def run(words: list[str], started: float) -> None:
-    flags = split_flags(words)
-    resumed = _folder_to_resume(flags)
-    if resumed:
-        others = [pair for pair in flags if pair[0] != "resume"]
-        flags = [("config", str(resumed / run_folder.CONFIG_FILE)), *others]
-        if (resumed / run_folder.SUMMARY_FILE).exists():
+    flags, world = split_flags(words), cluster.launched_world()
+    name = next((Path(value).stem for flag, value in flags if flag == "config" and value), "run")
+    job = (known := cluster.job_name()) and f"{known}: {words}"
+    cli, resumed = None, _folder_to_resume(flags)
+    with quiet_lightning():
+        if not resumed:
+            cli = parsed(flags, world)
+            if job and cluster.may_be_restart():
+                resumed = run_folder.left_by(job, cli.config.out, name)
+        if resumed and (resumed / run_folder.SUMMARY_FILE).exists():
             print(f"{resumed} has already finished.")
             return
-    name = next((Path(value).stem for flag, value in flags if flag == "config" and value), "run")
-    with quiet_lightning():
+        if resumed:
+            cli = parsed(_resuming(resumed, flags, world), world)
+        assert cli is not None
         try:
-            _Fit(FitCLI(flags), name, resumed, started).launch()
+            _Fit(cli, name, resumed, started, world, job).launch()
         except MisconfigurationException as error:
             raise ValueError(str(error)) from error
 
 
-def _folder_to_resume(flags: list[tuple[str, str | None]]) -> Path | None:
+def _resuming(folder: Path, flags: Flags, world: cluster.World | None) -> Flags:
+    """The run's own config, on the hardware that it has now."""
+    sizes = [("trainer.devices", "auto"), ("trainer.num_nodes", str(world.nodes))] if world else []
+    kept = [pair for pair in flags if pair[0] in _RESUME_FLAGS]
+    return [("config", str(folder / run_folder.CONFIG_FILE)), *sizes, *kept]
+
+
+def _folder_to_resume(flags: Flags) -> Path | None:
     given = dict(flags)
     if "resume" not in given:
         return None
@@ -69,79 +84,104 @@ def _folder_to_resume(flags: list[tuple[str, str | None]]) -> Path | None:
     return folder
 
 
+@dataclass
 class _Fit:
-    def __init__(self, cli: FitCLI, name: str, resumed: Path | None, started: float) -> None:
-        self.cli, self.name, self.resumed, self.started = cli, name, resumed, started
-        self.options = options = cli.config_init
+    cli: FitCLI
+    name: str
+    resumed: Path | None
+    started: float
+    world: cluster.World | None
+    job: str | None  #: Names the scheduler's job and this command in it.
+
+    def __post_init__(self) -> None:
+        self.options = options = self.cli.config_init
         require_positive(max_seconds=options.max_seconds)
         options.data.seed = options.seed
         first = load(options.plan, trusted=options.trusted).plan if options.plan else options.dual
         stages = (first, options.map, options.refine)
         self.pipeline = Pipeline(options.data, *stages, options.inverse, options.max_seconds)
         settings = vars(options.trainer).items()
-        self.trainer_options = {key: value for key, value in settings if value is not None}
-        given = _as_list(self.trainer_options.pop("callbacks", None))
+        trainer = {key: value for key, value in settings if value is not None}
+        given = as_list(trainer.pop("callbacks", None))
         missing = [kind() for kind in _DEFAULT_CALLBACKS if not _has(given, kind)]
         self.callbacks: list[Callback] = [*missing, *given]
-        self.loggers = _as_list(self.trainer_options.pop("logger", None))
+        self.loggers = as_list(trainer.pop("logger", None))
+        # The config has all the hyperparameters.
+        trainer |= {"enable_autolog_hparams": False, "enable_model_summary": False}
+        self.trainers = Trainers({"limit_val_batches": 0, **trainer}, self.world)
+        self.tracker: Tracker | None = None
+        self.signals, self.folder = Signals(), Path(os.devnull)
 
     def _new_trainer(self, *callbacks: Callback) -> Trainer:
-        options: dict[str, Any] = {"limit_val_batches": 0, **self.trainer_options}
-        options["enable_autolog_hparams"] = False  # The config has them all.
-        if options.get("accelerator") == "auto":
-            # Lightning would also pick Apple's GPUs, which have no float64.
-            options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
-        options["plugins"] = [*_as_list(options.get("plugins")), checkpoints.AtomicCheckpointIO()]
         chosen = [*self.callbacks, *callbacks]
-        if options.get("enable_progress_bar", True) and not _has(chosen, ProgressBar):
+        if self.trainers.options.get("enable_progress_bar", True) and not _has(chosen, ProgressBar):
             chosen.append(StageProgressBar())
-        options |= {"enable_checkpointing": bool(callbacks) or None, "enable_model_summary": False}
-        return Trainer(**options, callbacks=chosen, logger=self.loggers or False)
+        return self.trainers.new(
+            checkpoints.AtomicCheckpointIO(),
+            callbacks=chosen,
+            logger=self.loggers or False,
+            enable_checkpointing=bool(callbacks) or None,
+            # Under SLURM, Lightning resumes from any hpc_ckpt file that it finds there.
+            default_root_dir=self.folder,
+        )
 
     def launch(self) -> None:
         """Find every fault that can be found, then start the other processes."""
-        trainer = self._new_trainer()
-        require_safe_precision(trainer)
+        trainer, stop = self._new_trainer(), 0
         if not self.resumed and trainer.global_rank == 0:
             run_folder.require_unused(self.options.out)
-        self.pipeline.check()
-        launcher, strategy = trainer.strategy.launcher, self.trainer_options.get("strategy")
-        if launcher is None:
-            self._run(trainer)
-        elif launcher.is_interactive_compatible or "spawn" in str(strategy):
-            raise ValueError("spawned and forked strategies are not supported; use ddp")
-        else:
-            launcher.launch(self._run, trainer, trainer=trainer)
+        with self.signals.heard():
+            try:
+                self.pipeline.check()
+                launch(trainer, self._run)
+            except Interrupted as interruption:
+                stop = interruption.number
+            except BaseException as error:
+                # A rank that the signal reached first has left, and broken the others' connections.
+                stop = self.signals.number or signal.SIGINT * isinstance(error, KeyboardInterrupt)
+                if not stop:
+                    self._end_tracking(1)
+                    raise
+            if stop:
+                self._leave(stop, trainer.is_global_zero)
+            self._end_tracking(0)
+
+    def _leave(self, number: int, leading: bool) -> None:
+        """End a run that a signal has stopped."""
+        job = cluster.slurm_job() if number == REQUEUE else None
+        if leading and self.folder.is_dir():
+            print(f"Interrupted. Continue with: lot fit --resume {self.folder}", file=sys.stderr)
+        if self.tracker and number != signal.SIGINT:
+            self.tracker.mark_preempting()
+        if leading and job:
+            cluster.requeue(job)
+        self._end_tracking(128 + number)
+        # A launcher would answer another rank's failure by killing the first before it requeues.
+        raise SystemExit(0 if job and not leading else 128 + number)
+
+    def _end_tracking(self, exit_code: int) -> None:
+        if self.tracker:
+            self.tracker.finish(exit_code)
 
     def _run(self, group: Trainer) -> None:
-        group.strategy.setup_environment()
-        folder, tracker = self.resumed, None
+        folder, config = self.resumed, self.cli.resolved()
         if group.is_global_zero and folder is None:
             folder = run_folder.claim(self.options.out, self.name)
-            config = yaml.safe_dump(self.cli.resolved(), sort_keys=False)
-            write_text(config, folder / run_folder.CONFIG_FILE)
+            write_text(yaml.safe_dump(config, sort_keys=False), folder / run_folder.CONFIG_FILE)
+            run_folder.sign(folder, self.job)
         folder = group.strategy.broadcast(folder)
         assert folder is not None
-        self.folder, self.folder_logger = folder, run_folder.FolderLogger(folder)
+        self.folder = folder
+        self.folder_logger = run_folder.FolderLogger(self.folder)
         self.loggers.insert(0, self.folder_logger)
         if group.is_global_zero:
-            tracker = Tracker(self.options.wandb, folder, self.cli.resolved())
-            self.loggers += tracker.loggers()
-        failed = True
-        try:
-            transport = self.pipeline.run(self._train, self._deadline())
-            with sharing_work(group.world_size > 1):
-                scores = score(transport, self.options.data, self.callbacks)
-            if tracker:
-                write_results(folder, transport, self.options.data, scores, self.loggers, tracker)
-            failed = False
-        except (checkpoints.Interrupted, KeyboardInterrupt, SystemExit) as stop:
-            if group.is_global_zero:
-                print(f"Interrupted. Continue with: lot fit --resume {folder}", file=sys.stderr)
-            raise SystemExit(128 + getattr(stop, "number", 2)) from None
-        finally:
-            if tracker:
-                tracker.finish(failed)
+            self.tracker = Tracker(self.options.wandb, self.folder, config)
+            self.loggers += self.tracker.loggers()
+        transport, data = self.pipeline.run(self._train, self._deadline()), self.options.data
+        with sharing_work(group.world_size > 1):
+            scores = score(transport, data, self.callbacks)
+        if self.tracker:
+            write_results(self.folder, transport, data, scores, self.loggers, self.tracker)
 
     def _deadline(self) -> Deadline:
         if (total := self.options.max_seconds) is None:
@@ -160,8 +200,10 @@ class _Fit:
             stage.restore_finished(self.options.data, checkpoint)
         else:
             self.folder_logger.follow(stage, int(progress["steps"]))
-            saver = checkpoints.StageCheckpoint(path, self.options.checkpoint_seconds)
+            saver = checkpoints.StageCheckpoint(path, self.options.checkpoint_seconds, self.signals)
             trainer = self._new_trainer(saver)
+            if self.tracker:
+                self.tracker.follow(stage)
             if stage.name == "dual" and trainer.progress_bar_callback and not checkpoint:
                 rank_zero_only(print)("dual: warm start", file=sys.stderr)
             trainer.fit(stage, datamodule=self.options.data, ckpt_path=path if checkpoint else None)
@@ -170,9 +212,3 @@ class _Fit:
 
 def _has(callbacks: list[Callback], kind: type) -> bool:
     return any(isinstance(one, kind) for one in callbacks)
-
-
-def _as_list(value: Any) -> list[Any]:
-    if isinstance(value, bool) or value is None:
-        return []
-    return list(value) if isinstance(value, list | tuple) else [value]

@@ -1,10 +1,12 @@
 """The run folder, and the logger that fills it."""
 
 import csv
+import glob
 import io
 import itertools
 import json
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from lot.io.atomic import replacing, write_text
 from lot.training.stage import Stage
 
 CONFIG_FILE, SUMMARY_FILE, METRICS_FILE = "config.yaml", "summary.json", "metrics.csv"
+_JOB_FILE = "checkpoints/job"
 _FLUSH_SECONDS = 2  # The file is written whole, so not for every row.
 
 
@@ -41,6 +44,19 @@ def claim(out: str | None, name: str) -> Path:
             break
     (folder / "figures").mkdir()
     return folder
+
+
+def sign(folder: Path, job: str | None) -> None:
+    if job:
+        write_text(job, folder / _JOB_FILE)
+
+
+def left_by(job: str, out: str | None, name: str) -> Path | None:
+    """The folder that an earlier start of the same job signed."""
+    for folder in [Path(out)] if out else Path("runs").glob(f"{glob.escape(name)}-*"):
+        if (file := folder / _JOB_FILE).is_file() and file.read_text(encoding="utf-8") == job:
+            return folder
+    return None
 
 
 def as_json(figures: dict[str, Any]) -> str:
@@ -79,7 +95,8 @@ class FolderLogger(Logger):
     @rank_zero_only
     def log_image(self, key: str, images: list[Image.Image], step: int | None = None) -> None:
         """The latest picture of each key."""
-        with replacing(self.folder / "figures" / f"{key}.png") as partial:
+        file = self.folder / "figures" / f"{key}.png"
+        with suppress(PermissionError), replacing(file) as partial:
             images[0].save(partial)
 
     def finalize(self, status: str) -> None:
@@ -92,5 +109,7 @@ class FolderLogger(Logger):
         writer = csv.DictWriter(text, names, lineterminator="\n")
         writer.writeheader()
         writer.writerows(self.rows)
-        write_text(text.getvalue(), self.folder / METRICS_FILE)
+        # On Windows a spreadsheet that shows the file locks it. The next flush writes all rows.
+        with suppress(PermissionError):
+            write_text(text.getvalue(), self.folder / METRICS_FILE)
         self._saved_at = time.monotonic()

@@ -3,8 +3,10 @@
 import os
 import secrets
 import threading
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,8 +16,10 @@ from pytorch_lightning.loggers import WandbLogger
 import wandb
 from lot.io.atomic import write_text
 from lot.io.formats.base import notices
+from lot.training.stage import Stage
 
 _PROBE_SECONDS, _INIT_SECONDS, _FINISH_SECONDS = 5, 20, 60  # Long for a server, short for a run.
+_RESERVED_ROWS = 1000  # Row numbers are reserved in blocks, which spares a write for each.
 
 
 @dataclass
@@ -69,53 +73,111 @@ def choose_mode(wanted: str) -> str:
 
 
 class Tracker:
+    """Whatever goes wrong with W&B, the training goes on."""
+
     def __init__(self, options: WandbOptions, folder: Path, config: dict[str, Any]) -> None:
-        self.options, self.run = options, None
+        self.options, self.folder, self.failed = options, folder, False
+        self.run: wandb.Run | None = None
+        self.stage: Stage | None = None
         os.environ.setdefault("WANDB_SILENT", "true")
-        mode = choose_mode(options.mode)
-        if mode == "disabled":
-            return
-        record = folder / "wandb" / "run-id"
-        if not record.exists():
-            write_text(os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4), record)
+        with self.forgiving():
+            if (mode := choose_mode(options.mode)) != "disabled":
+                self._start(mode, config)
 
-        def start(mode: Any) -> wandb.Run:
-            return wandb.init(
-                project=options.project or os.environ.get("WANDB_PROJECT", "lot"),
-                entity=options.entity,
-                name=options.name or os.environ.get("WANDB_NAME", folder.name),
-                id=record.read_text(),
-                resume="allow" if mode == "online" else None,
-                dir=folder,
-                config=config,
-                mode=mode,
-                settings=wandb.Settings(
-                    init_timeout=_INIT_SECONDS, finish_timeout=_FINISH_SECONDS, console="off"
-                ),
-            )
-
+    @contextmanager
+    def forgiving(self) -> Iterator[None]:
         try:
-            self.run = start(mode)
+            yield
+        except Exception as error:  # The client, its service and the network fail in many ways.
+            if not self.failed:
+                notices.warning(f"W&B failed ({error}); the run goes on, and its folder has it all")
+            self.failed = True
+
+    def _start(self, mode: Any, config: dict[str, Any]) -> None:
+        options, record = self.options, self.folder / "wandb" / "run-id"
+        if not (resumed := record.exists()):
+            write_text(os.environ.get("WANDB_RUN_ID") or secrets.token_hex(4), record)
+        start = partial(
+            wandb.init,
+            project=options.project or os.environ.get("WANDB_PROJECT", "lot"),
+            entity=options.entity,
+            name=options.name or os.environ.get("WANDB_NAME", self.folder.name),
+            id=record.read_text(),
+            resume="allow",
+            dir=self.folder,
+            config=config,
+            settings=wandb.Settings(
+                init_timeout=_INIT_SECONDS, finish_timeout=_FINISH_SECONDS, console="off"
+            ),
+        )
+        try:
+            self.run = run = start(mode=mode)
         except wandb.Error as error:
             if mode != "online":
                 raise
             notices.warning(f"W&B could not start online ({error}), so this run is offline")
             wandb.teardown()
-            self.run = start("offline")
-        if self.run.offline:
-            print(f"W&B is offline; to upload this run: wandb sync {Path(self.run.dir).parent}")
+            self.run = run = start(mode="offline")
+        # Offline, W&B would number its rows from 0 again, and lose them when it syncs.
+        self._reserved = record.with_name("next-step")
+        reserved = int(self._reserved.read_text()) if self._reserved.exists() else 0
+        self._first = self._row = self._reserved_until = max(reserved, run.starting_step)
+        if run.offline:
+            files = record.parent / "offline-run-*" if resumed else Path(run.dir).parent
+            print(f"W&B is offline; to upload this run: wandb sync {files}")
         else:
-            print(f"W&B run: {self.run.url}")
+            print(f"W&B run: {run.url}")
 
     def loggers(self) -> list[WandbLogger]:
-        return [] if self.run is None else [WandbLogger(experiment=self.run)]
+        return [] if self.run is None else [_StageLogger(self)]
+
+    def follow(self, stage: Stage) -> None:
+        """Give the stage's curves a step axis of their own."""
+        self.stage = stage
+        if self.run is not None:
+            with self.forgiving():
+                self.run.define_metric(axis := f"{stage.name}/step")
+                self.run.define_metric(f"{stage.name}/*", step_metric=axis)
+
+    def log(self, row: dict[str, Any]) -> None:
+        assert self.run is not None
+        if self.stage and any(key.startswith(f"{self.stage.name}/") for key in row):
+            row[f"{self.stage.name}/step"] = self.stage.progress.steps
+        with self.forgiving():
+            if self._row == self._reserved_until:
+                self._reserved_until += _RESERVED_ROWS
+                write_text(str(self._reserved_until), self._reserved)
+            # The client counts on from the first row, as a user's callback may log rows too.
+            self.run.log(row, step=self._row if self._row == self._first else None, commit=True)
+            self._row += 1
 
     def record(self, summary: dict[str, Any], transport_file: Path) -> None:
-        if self.run is not None:
-            self.run.summary.update(summary)
-            if self.options.log_model:
-                self.run.log_artifact(transport_file, name=f"transport-{self.run.id}", type="model")
+        if (run := self.run) is not None:
+            with self.forgiving():
+                run.summary.update(summary)
+                if self.options.log_model:
+                    run.log_artifact(transport_file, name=f"transport-{run.id}", type="model")
 
-    def finish(self, failed: bool) -> None:
+    def mark_preempting(self) -> None:
+        """W&B then expects the run back, and a sweep queues it again."""
         if self.run is not None:
-            self.run.finish(exit_code=int(failed))
+            with self.forgiving():
+                self.run.mark_preempting()
+
+    def finish(self, exit_code: int) -> None:
+        if self.run is not None:
+            with self.forgiving():
+                self.run.finish(exit_code=exit_code)
+
+
+class _StageLogger(WandbLogger):
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__(experiment=tracker.run)
+        self.tracker = tracker
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        self.tracker.log(dict(metrics) | ({} if step is None else {"trainer/global_step": step}))
+
+    def log_image(self, *given: Any, **named: Any) -> None:
+        with self.tracker.forgiving():
+            super().log_image(*given, **named)

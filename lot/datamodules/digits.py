@@ -2,11 +2,14 @@
 
 import os
 import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import torch
+from filelock import FileLock
 from torch import Tensor
 from torchvision import datasets
 
@@ -33,17 +36,30 @@ def data_folder(root: str | None = None) -> Path:
     return Path(root or os.environ.get("LOT_DATA_DIR") or "data").expanduser()
 
 
+@contextmanager
+def _one_at_a_time(folder: Path, name: DigitSet) -> Iterator[None]:
+    """Of the processes that share a folder, one downloads, and the others then find its files."""
+    lock = folder / f".{name}.lock"
+    with ExitStack() as stack:
+        if not all((folder / file).exists() for file in _FILES[name]) or lock.exists():
+            # A folder may be read-only, or on a file system without locks.
+            with suppress(OSError, NotImplementedError):
+                stack.enter_context(FileLock(lock))
+        yield
+
+
 def read_digits(name: DigitSet, split: Split, root: str | None = None) -> tuple[Tensor, np.ndarray]:
     """Images (n, channels, height, width) in [0, 1] and labels (n,), downloaded if missing."""
     folder = data_folder(root)
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(_DOWNLOAD_TIMEOUT_SECONDS)
     try:
-        if name == "svhn":
-            found = datasets.SVHN(folder, split, download=True)
-        else:
-            kind = datasets.MNIST if name == "mnist" else datasets.USPS
-            found = kind(folder, train=split == "train", download=True)
+        with _one_at_a_time(folder, name):
+            if name == "svhn":
+                found = datasets.SVHN(folder, split, download=True)
+            else:
+                kind = datasets.MNIST if name == "mnist" else datasets.USPS
+                found = kind(folder, train=split == "train", download=True)
     except ImportError as error:
         raise ValueError(f"reading {name} needs scipy: pip install scipy") from error
     except (OSError, RuntimeError, EOFError) as error:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lot.geometry.arrays import ArrayKind
-from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.measures import Measure, PointCloud, on_one_device
 from lot.geometry.sampler import Epoch, PairBatch, PairSampler
 from lot.geometry.streams import read_measure
 from lot.results.layout import Layout, match_frames
@@ -56,6 +56,7 @@ class PairDataModule(LightningDataModule):
     def measures(self) -> tuple[Measure, Measure]:
         source, target = self.load()
         source, target = read_measure(source, "the source"), read_measure(target, "the target")
+        source, target = on_one_device(source, target)
         if (source.columns or target.columns) and not any(one.columns for one in self.layouts):
             target, self.layouts = match_frames(source, target)
         return source, target

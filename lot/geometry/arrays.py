@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lot.geometry.devices import has_float64
+
 ArrayLike = Any  # Anything that numpy or torch can read as an array of real numbers.
 
 _MOST_DENSIFIED = 1 << 29  # Numbers of a sparse matrix: 4 GB in float64.
@@ -22,6 +24,8 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
         values = _dense(values, name)
     if not isinstance(values, Tensor):
         values = _from_numpy(values, name)
+    if not has_float64(values.device):
+        values = values.cpu()
     if values.is_complex():
         raise ValueError(f"{name} holds complex numbers; transport needs real ones")
     if values.dtype in (torch.float32, torch.float64):
@@ -116,10 +120,12 @@ class ArrayKind:
 
     @classmethod
     def of(cls, values: ArrayLike, converted: Tensor) -> "ArrayKind":
-        return cls(not isinstance(values, Tensor), converted.dtype, converted.device)
+        if isinstance(values, Tensor):
+            return cls(False, converted.dtype, values.device)
+        return cls(True, converted.dtype, converted.device)
 
     def restore(self, result: Tensor) -> ArrayLike:
-        result = result.detach().to(device=self.device, dtype=self.dtype)
+        result = result.detach().to(self.dtype).to(self.device)
         return result.cpu().numpy() if self.numpy else result
 
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost, TileWriter
+from lot.geometry.devices import sent
 from lot.geometry.measures import Measure
 from lot.geometry.randomness import stream
 
@@ -40,7 +41,7 @@ class ProjectedCost(Cost):
         self.cost, self.axes = cost, axes
 
     def _placed(self, points: Tensor) -> Tensor:
-        return points @ self.axes.to(points, non_blocking=points.is_cuda)
+        return points @ sent(self.axes, points.device).to(points.dtype)
 
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
         return self.cost.paired(self._placed(x), self._placed(y))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayLike, as_tensor, require_finite
+from lot.geometry.devices import sent, shared_device
 from lot.geometry.measures import Measure, PointCloud, normalized
 from lot.geometry.randomness import borrowed_global_state, stream
 
@@ -26,9 +27,9 @@ class Gaussian(Measure):
     """
 
     def __init__(self, mean: ArrayLike, covariance: ArrayLike = 1.0) -> None:
-        centre = as_tensor(mean, "the mean").cpu().clone()
-        self.shape = tuple(centre.shape)
-        self.mean = centre.reshape(-1)
+        centre = as_tensor(mean, "the mean")
+        self.shape, self.device = tuple(centre.shape), centre.device
+        self.mean = centre.cpu().clone().reshape(-1)
         require_finite(self.mean[None], "the mean")
         matrix = as_tensor(covariance, "the covariance").double().cpu().clone()
         if matrix.shape in ((), (self.dim,)):
@@ -85,6 +86,7 @@ class Mixture(Measure):
         if len(dims) != 1:
             raise ValueError(f"a mixture needs components of one dimension, not {dims}")
         self.shape = self.components[0].shape
+        self.device = shared_device(*(component.device for component in self.components))
         masses = torch.ones(len(components)) if weights is None else weights
         self.weights = normalized(masses, len(components), "the mixture").cpu()
 
@@ -92,8 +94,11 @@ class Mixture(Measure):
         choices = torch.multinomial(self.weights, count, replacement=True, generator=generator)
         sizes = torch.bincount(choices, minlength=len(self.components)).tolist()
         drawn = zip(self.components, sizes, strict=True)
-        parts = [one.sample(size, generator).to(self.device) for one, size in drawn if size]
-        return torch.cat(parts)[torch.randperm(count, generator=generator)]
+        parts = [one.sample(size, generator) for one, size in drawn if size]
+        # They are shuffled where they were drawn, so that a step sends one block and never waits.
+        device = shared_device(*(part.device for part in parts))
+        order = sent(torch.randperm(count, generator=generator), device)
+        return torch.cat([sent(part, device) for part in parts])[order]
 
 
 class Sampler(Measure):
@@ -108,7 +113,8 @@ class Sampler(Measure):
 
     def __init__(self, function: Callable[[int], ArrayLike]) -> None:
         self.function = function
-        self.shape = tuple(self._call(2, stream("probe")).shape[1:])
+        probe = self._call(2, stream("probe"))
+        self.shape, self.device = tuple(probe.shape[1:]), probe.device
 
     def _call(self, count: int, generator: torch.Generator | None) -> Tensor:
         with borrowed_global_state(generator):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lot.geometry import arrays
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, checksum, require_finite
+from lot.geometry.devices import sent, shared_device
 from lot.geometry.outliers import far_rows
 from lot.geometry.randomness import stream
 
@@ -66,8 +67,7 @@ class Measure(ABC):
         return math.prod(self.shape)
 
     def draw(self, count: int, generator: torch.Generator | None = None) -> Batch:
-        points = self.sample(count, generator)
-        points = points.to(self.device, non_blocking=self.device.type == "cuda")
+        points = sent(self.sample(count, generator), self.device)
         return Batch(points, equal_weights(count, self.device))
 
     def draw_for_rank(self, count: int, generator: torch.Generator, rank: int, ranks: int) -> Batch:
@@ -187,7 +187,7 @@ class PointCloud(Measure):
             rows = (quantiles * len(self)).long()
         else:
             rows = torch.searchsorted(self._cumulative_weights, quantiles, right=True)
-        return rows.to(self.device, non_blocking=True)
+        return sent(rows, self.device)
 
     def draw(self, count: int, generator: torch.Generator | None = None) -> Batch:
         rows = self.rows_at(torch.rand(count, dtype=torch.float64, generator=generator))
@@ -293,6 +293,12 @@ class PointCloud(Measure):
             for cached in ("mean", "squared_radii", "_core"):
                 moved.__dict__.pop(cached, None)
         return moved
+
+
+def on_one_device(source: Measure, target: Measure) -> tuple[Measure, Measure]:
+    """Both measures on the first GPU that either is on."""
+    device = shared_device(source.device, target.device)
+    return source.to(device), target.to(device)
 
 
 def normalized(weights: ArrayLike, count: int, name: str) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from lot.geometry.arrays import as_tensor, checksum, is_mapped_file, require_finite
+from lot.geometry.devices import sent
 from lot.geometry.distributions import as_measure
 from lot.geometry.measures import Batch, Measure, equal_weights
 from lot.geometry.randomness import borrowed_global_state, stream
@@ -80,7 +81,8 @@ class DatasetMeasure(Measure):
             first = next(iter(dataset), None) if self._iterable or not len(dataset) else dataset[0]  # type: ignore[arg-type, call-overload]
         if first is None:
             raise ValueError("the data set is empty")
-        self.shape = tuple(_sample_of(first).shape)
+        sample = _sample_of(first)
+        self.shape, self.device = tuple(sample.shape), sample.device
 
     def _batches(self) -> Iterator[Tensor]:
         if self._loader is None:
@@ -99,7 +101,7 @@ class DatasetMeasure(Measure):
     def draw_for_rank(self, count: int, generator: torch.Generator, rank: int, ranks: int) -> Batch:
         if not self._iterable:
             return self.draw(count, generator)
-        points = self.sample(count * ranks, generator)[rank::ranks].to(self.device)
+        points = sent(self.sample(count * ranks, generator)[rank::ranks], self.device)
         return Batch(points, equal_weights(count, self.device))
 
     def _drawn(self, count: int) -> Tensor:

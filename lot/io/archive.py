@@ -46,7 +46,7 @@ Record = dict[str, Any]
 
 FORMAT_VERSION = 1
 TRANSPORT_FILE = "transport.pt"
-_TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss")
+_TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss", "cut_by_clock")
 _ARCHITECTURES: dict[str, type[Architecture]] = {"mlp": MLP, "conv": ConvNet}
 
 

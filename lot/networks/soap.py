@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lot.geometry.devices import STEPS_PER_WAIT
 from lot.reductions.precision import full_precision
 
 _LONGEST_SIDE = 300  # A longer side is left unrotated: its basis would cost more than the layer.
@@ -62,7 +63,11 @@ def _track_basis(state: dict[str, Any], name: str, gradient: Tensor, step: int) 
         state[name] = gradient @ gradient.T
     elif step % 2 == 0:
         state[name].addmm_(gradient, gradient.T, beta=1 - _STATISTIC_RATE, alpha=_STATISTIC_RATE)
-    if step in _EARLY_BASES or step % _STEPS_PER_BASIS == 0:
+    # The host has to wait for a GPU's eigenvectors.
+    if (
+        step in _EARLY_BASES
+        or step % (STEPS_PER_WAIT if gradient.is_cuda else _STEPS_PER_BASIS) == 0
+    ):
         # A diverged run must reach the check that reports it, not fail inside LAPACK.
         statistic = (state[name].double() / state[name].trace()).nan_to_num_(0, 0, 0)
         statistic.diagonal().add_(1e-9)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost
+from lot.geometry.devices import sent
 from lot.geometry.measures import Batch, equal_weights
 from lot.geometry.regularizers import LEAST_DENSITY, Regularizer
 from lot.reductions.precision import full_precision
@@ -220,7 +221,7 @@ class Kernel:
 
         A multiplicative regularizer needs no u; each row then counts as summing to 1.
         """
-        quantiles = quantiles.to(x.device, self.dtype, non_blocking=x.is_cuda)
+        quantiles = sent(quantiles.to(self.dtype), x.device)
         sums = partners.weights.new_zeros(len(x))
         chosen = torch.zeros_like(quantiles, dtype=torch.long)
         partners, level = self._folded(partners), self._level(x, partners) if u is None else u
@@ -257,11 +258,10 @@ class Kernel:
         Returns u (n,) and the row sums at the guess (n,). A guess near u spares the pass that
         looks for each row's largest slack; rows whose sums underflow or overflow get that pass.
         """
-        if guess is None:
-            guess = self.touching(x, partners)
         if self.regularizer.multiplicative:
             return self._balance_exactly(x, partners, guess)
-        return self._balance_by_newton(x, partners, guess.clone(), accuracy)
+        start = self.touching(x, partners) if guess is None else guess.clone()
+        return self._balance_by_newton(x, partners, start, accuracy)
 
     def _level(self, x: Tensor, partners: Side) -> Tensor:
         """A u of the right size, which gives the heaviest partner no slack."""
@@ -277,13 +277,15 @@ class Kernel:
             return u + self.epsilon * math.log(len(partners.points))
         return u + _TOUCH_BLURS * self.blur
 
-    def _balance_exactly(self, x: Tensor, partners: Side, guess: Tensor) -> tuple[Tensor, Tensor]:
-        sums = self.row_sums(x, guess, partners)
-        u = guess - self.epsilon * sums.log()
-        if len(lost := untrusted(sums)):
-            start = self.touching(x[lost], partners)
-            u[lost] = start - self.epsilon * self.row_sums(x[lost], start, partners).log()
-        return u / (1 + self.epsilon / self.row_marginal.penalty), sums
+    def _balance_exactly(
+        self, x: Tensor, partners: Side, guess: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        start = self.touching(x, partners) if guess is None else guess
+        sums = self.row_sums(x, start, partners)
+        u = (start - self.epsilon * sums.log()) / (1 + self.epsilon / self.row_marginal.penalty)
+        if guess is not None and len(lost := untrusted(sums)):
+            u[lost] = self._balance_exactly(x[lost], partners, None)[0]
+        return u, sums
 
     def _balance_by_newton(
         self, x: Tensor, partners: Side, u: Tensor, accuracy: float

@@ -21,4 +21,18 @@ def full_precision() -> Iterator[None]:
         if backend is None and (level := torch.get_float32_matmul_precision()) != "highest":
             torch.set_float32_matmul_precision("highest")
             stack.callback(torch.set_float32_matmul_precision, level)
+        if torch.cuda.is_initialized():
+            _suspend_cudnn_tf32(stack)
         yield
+
+
+def _suspend_cudnn_tf32(stack: ExitStack) -> None:
+    """Unlike the products', it is on by default."""
+    cudnn = torch.backends.cudnn
+    switches = [(cudnn, "allow_tf32", False)]
+    if hasattr(cudnn, "conv"):
+        switches = [(getattr(cudnn, one), "fp32_precision", "ieee") for one in ("conv", "rnn")]  # type: ignore[misc]
+    for owner, name, off in switches:
+        if (setting := getattr(owner, name)) != off:
+            setattr(owner, name, off)
+            stack.callback(setattr, owner, name, setting)

@@ -1,15 +1,17 @@
 """A fitted transport, and its file."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayLike, as_points, like_input
+from lot.geometry.devices import working_device
 from lot.geometry.randomness import stream
-from lot.networks.architectures import in_blocks
+from lot.networks.architectures import frozen_copy, in_blocks
 from lot.networks.maps import NetworkMap
 from lot.reductions.precision import full_precision
 from lot.results.layout import Layout, by_name
@@ -27,6 +29,7 @@ class Transport:
         held_out: Whether the map's training left out a part of a large point cloud.
         debiased: Whether the blur's shrinkage was added back to the map.
         map_steps, map_loss: Its training's length, and its last error as a share of the variance.
+        cut_by_clock: The stages that a time limit ended or hurried, which no rerun will repeat.
 
     Example:
         >>> import lot
@@ -44,6 +47,7 @@ class Transport:
     debiased: bool = False
     map_steps: int | None = None
     map_loss: float | None = None
+    cut_by_clock: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for measure, layout in zip(self.plan.problem.measures, self.layouts, strict=True):
@@ -68,6 +72,14 @@ class Transport:
     def inverse(self, y: ArrayLike) -> ArrayLike:
         """Map (k, ...) target points to the source's space. Needs a fit with `inverse=True`."""
         return self._apply(y, inverse=True)
+
+    def to(self, device: str | torch.device) -> "Transport":
+        """The same transport, computing on `device`. Results still follow their input."""
+        where = working_device(device)
+        forward, inverse = (
+            one and frozen_copy(one).to(where) for one in (self.forward_map, self.inverse_map)
+        )
+        return replace(self, plan=self.plan.to(where), forward_map=forward, inverse_map=inverse)
 
     def shape(self, target: bool = False) -> tuple[int, ...]:
         """The shape of one of the user's samples, of the source or of the target."""

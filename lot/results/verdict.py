@@ -52,6 +52,7 @@ class Verdict(dict[str, Any]):
 def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
     names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
     verdict = Verdict({name: getattr(plan, name) for name in (*names, "stop_reason", "backend")})
+    verdict["cut_by_clock"] = ["dual"] * (plan.stop_reason == "max_seconds")
     verdict["default_epsilon"] = plan.problem.default_epsilon
     verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem)
     if not plan.problem.kernel.balanced:
@@ -63,6 +64,7 @@ def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
 def summarize(transport: "Transport") -> Verdict:
     """The figures of `summary.json` that come from the transport alone."""
     verdict = judge_plan(transport.plan, transport.refined)
+    verdict["cut_by_clock"] = list(transport.cut_by_clock) or verdict["cut_by_clock"]
     if transport.forward_map is not None:
         verdict.update(refined=transport.refined, debiased=transport.debiased)
         verdict.update(_Trial(transport).figures())
@@ -218,6 +220,9 @@ def describe(summary: dict[str, Any]) -> str:
             lines.append(f"  {name:18}{first:10.2f}{second:14.2f}{third:12.2f}")
         if summary["affine_is_as_good"]:
             lines.append("The affine map between the two Gaussians is as good on these points.")
+    if stages := summary.get("cut_by_clock"):
+        cut = f"The time limit cut the run short (in: {', '.join(stages)})"
+        lines.append(f"{cut}, so a rerun will differ; a budget in steps is repeatable.")
     if "knn_accuracy" in summary:
         after, before = summary["knn_accuracy"], summary["knn_accuracy_source_only"]
         lines.append(f"1-NN accuracy: {after:.1f}% (source only: {before:.1f}%).")

@@ -8,27 +8,30 @@ from dataclasses import dataclass
 
 import torch
 
+from lot.geometry.devices import STEPS_PER_WAIT
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import abandoned_at
 from lot.reductions.workers import agreed, sharing_work
 
-STEPS_PER_CLOCK_CHECK = 16  # Ranks compare clocks rarely, as the host then waits for the device.
 _CHECK_RESERVE = 1.2  # Time is kept for the last check, which may run a little longer than others.
 _WIND_DOWN = 0.5  # Only this last share of a time limit can hurry a run that has a step budget.
 _LONGEST_GAP, _GAP_SHARE = 500, 0.05  # A timed run may end at any step, so it is checked often.
 
 
 class Deadline:
-    """A moment `seconds` from now; with None it never comes."""
+    """A moment `seconds` from now; with None it never comes. It notes in `run` that it did."""
 
-    def __init__(self, seconds: float | None = None) -> None:
+    def __init__(self, seconds: float | None = None, run: "Progress | None" = None) -> None:
+        self._run = run
         self._end = math.inf if seconds is None else time.monotonic() + seconds
 
     def remaining(self) -> float:
         return math.inf if self._end == math.inf else -agreed(time.monotonic() - self._end)
 
     def passed(self) -> bool:
-        return self.remaining() <= 0
+        if (passed := self.remaining() <= 0) and self._run:
+            self._run.hurried = True
+        return passed
 
     def cutting_passes(self) -> AbstractContextManager[None]:
         """Inside, passes over pairs break off at the deadline: discard their results if it came."""
@@ -47,6 +50,7 @@ class Progress:
     check_seconds: float = 0.0
     next_check: int = 0
     stop_reason: str | None = None
+    hurried: bool = False  #: Whether the clock has cut a piece of work, or set the schedule.
 
     def __post_init__(self) -> None:
         self.step_limit, self.shared, self._origin = math.inf, False, time.monotonic()
@@ -68,7 +72,7 @@ class Progress:
 
     def deadline(self, share: float = 1.0) -> Deadline:
         """The moment at which `share` of the time that is left has passed."""
-        return Deadline(share * (self.allowed_seconds - (time.monotonic() - self._origin)))
+        return Deadline(share * (self.allowed_seconds - (time.monotonic() - self._origin)), self)
 
     @property
     def fraction_done(self) -> float:
@@ -78,6 +82,11 @@ class Progress:
         if self.step_limit < math.inf:
             by_time = 1 - (1 - by_time) / _WIND_DOWN
         return min(1.0, max(by_time, self.steps / self.step_limit if self.step_limit else 1))
+
+    @property
+    def cut(self) -> bool:
+        """Whether the result depends on how fast the machine was."""
+        return self.hurried or self.stop_reason == "max_seconds"
 
     def schedule_check(self, checks: int, fewest_steps: int) -> None:
         """Set the next check so that the step budget holds `checks` of them."""
@@ -101,7 +110,7 @@ class Progress:
     def review(self, check: Callable[[], object]) -> bool:
         """After a step, call `check` if it is due or the run is over; return whether it was."""
         with self.together():
-            if not self.shared or self.steps % STEPS_PER_CLOCK_CHECK == 0:
+            if not self.shared or self.steps % STEPS_PER_WAIT == 0:
                 self.seconds = self._elapsed()
             self._note_spent_budget()
             if due := bool(self.stop_reason) or self.steps >= self.next_check:
@@ -117,5 +126,9 @@ class Progress:
         return agreed(seconds) if self.allowed_seconds < math.inf else seconds
 
     def _note_spent_budget(self) -> None:
-        if self.stop_reason is None and self.fraction_done >= 1:
+        if self.stop_reason is not None:
+            return
+        done = self.fraction_done
+        self.hurried |= self.steps < self.step_limit and done > self.steps / self.step_limit
+        if done >= 1:
             self.stop_reason = "max_steps" if self.steps >= self.step_limit else "max_seconds"

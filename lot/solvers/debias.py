@@ -63,11 +63,15 @@ class Shrinkage:
     def __call__(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
         """The correction (n, d) at (n, d) points that are, or are close to, the source's `rows`."""
         z = self._placed(points)
-        second = self.in_second[rows] if rows is not None else z.new_zeros(len(z), dtype=torch.bool)
-        for chosen, kernel, other in (
-            (second, self.kernel.transposed(), self.sides[0]),
-            (~second, self.kernel, self.sides[1]),
-        ):
-            if chosen.any():
-                z[chosen] -= kernel.projection(z[chosen], other, other.points)
+        if rows is None:
+            return self._stretched(z - self._means(z, 1))
+        second = self.in_second[rows]
+        if z.is_cuda:  # Picking rows out would make the host wait.
+            return self._stretched(z - self._means(z, 0).where(second[:, None], self._means(z, 1)))
+        for half, chosen in enumerate((second, ~second)):
+            z[chosen] -= self._means(z[chosen], half)
         return self._stretched(z)
+
+    def _means(self, z: Tensor, half: int) -> Tensor:
+        kernel = self.kernel if half else self.kernel.transposed()
+        return kernel.projection(z, self.sides[half], self.sides[half].points)

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 
 from lot.geometry.arrays import ArrayKind
+from lot.geometry.devices import working_device
 from lot.geometry.measures import PointCloud
 from lot.geometry.problem import Problem
 from lot.geometry.randomness import derive_seed
@@ -110,8 +111,9 @@ class Solution:
             other.sides = (self.sides[1], self.sides[0])
         return other
 
-    def to(self, device: torch.device) -> Self:
+    def to(self, device: str | torch.device) -> Self:
         """The same plan, computing on `device`."""
+        device = working_device(device)
         if all(measure.device == device for measure in self.problem.measures):
             return self
         u, v = (frozen_copy(side) for side in (self.source_potential, self.target_potential))

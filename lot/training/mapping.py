@@ -52,8 +52,9 @@ class MapStage(Stage):
     @property
     def transport(self) -> Transport:
         """The earlier stages' result with this stage's map."""
-        result = copy.copy(self.given())
-        setattr(result, f"{self.direction}_map", frozen_copy(self.average))
+        # Lightning moves a module back to the CPU when it has trained.
+        result, device = copy.copy(self.given()), self.view.problem.source.device
+        setattr(result, f"{self.direction}_map", frozen_copy(self.average).to(device))
         return result
 
     def given(self) -> Transport:
@@ -66,7 +67,8 @@ class MapStage(Stage):
         return (self._earlier or Transport(self.plan)) if self.plan else None
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.average(points.reshape(len(points), -1)).to(points.dtype).reshape(points.shape)
+        mapped = self.average(points.reshape(len(points), -1).to(self.device))
+        return mapped.to(points.dtype).to(points.device).reshape(points.shape)
 
     def mirrored(self) -> Self:
         """An untrained copy for the other direction."""

@@ -110,4 +110,6 @@ class Pipeline:
             stage.start_from(transport)
             run_next(stage)
             transport = stage.transport
+        stages = [one for one in (self.dual, *maps, *refinements) if isinstance(one, Stage)]
+        transport.cut_by_clock = tuple(stage.name for stage in stages if stage.progress.cut)
         return transport

@@ -1,6 +1,7 @@
 """Training inside a library call: no files, no output, no trace in global state."""
 
 import logging
+import os
 import signal
 import threading
 import warnings
@@ -74,9 +75,10 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
 def single_process_trainer(device: torch.device, *callbacks: Callback) -> Trainer:
     return Trainer(
         accelerator=device.type,
-        devices=1 if device.type == "cpu" else [device.index or 0],
+        devices=1 if device.type == "cpu" else [device.index],
         limit_val_batches=0,
         barebones=True,
+        default_root_dir=os.devnull,  # Under SLURM, Lightning would resume from a file there.
         callbacks=list(callbacks),
         plugins=[LightningEnvironment()],  # One process, even inside a cluster job.
     )

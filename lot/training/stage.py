@@ -23,11 +23,11 @@ from lot.results.transport import Transport
 from lot.solvers.budget import Progress
 from lot.training.hyperparameters import save_plain_arguments
 from lot.training.loop import Averaging, RateSchedule, Stopping
+from lot.training.setups import require_suitable, spawns
 
 OptimizerName = Literal["soap", "adam"]
 
 CHECKPOINT_VERSION = 1
-_PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 _ADAM_RATE, _SOAP_RATE = 1e-3, 3e-3  # The usual peak rate of each optimizer.
 _MOST_STORED_NUMBERS = 1 << 26  # More data than this would make every checkpoint slow to write.
 
@@ -175,7 +175,7 @@ class Stage(LightningModule):
 
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
-        require_safe_precision(trainer)
+        require_suitable(trainer)
         data, kind = trainer.datamodule, type(self).__name__
         if not isinstance(data, PairDataModule) and (stage == "fit" or self.data is None):
             raise TypeError(f"{kind} needs a lot.PairDataModule: pass one as `datamodule`")
@@ -194,7 +194,7 @@ class Stage(LightningModule):
         saved = {"format_version": CHECKPOINT_VERSION, "progress": asdict(self.progress)}
         checkpoint["lot"] = saved | {"data": (self.data.batch_size, self.data.fingerprints)}
         numbers = sum(side.reference.points.numel() for side in self.data.measures)
-        if numbers <= _MOST_STORED_NUMBERS:
+        if numbers <= _MOST_STORED_NUMBERS or (self._trainer and spawns(self._trainer)):
             with suppress(NotBuiltIn):
                 checkpoint["lot"]["given"] = packed(self.given(), own_parts=False)
 
@@ -206,6 +206,21 @@ class Stage(LightningModule):
             self.restore_finished(self._stored_data(saved), checkpoint)
             self.loaded_steps = self.progress.steps
         vars(self.progress).update(saved["progress"])
+
+    def state_dict(self, *given: Any, **named: Any) -> Any:
+        """Lightning hands only this back from a spawned process, so there it holds the result."""
+        state, trainer = super().state_dict(*given, **named), self._trainer
+        if trainer and spawns(trainer) and trainer.state.finished and self.progress.stop_reason:
+            self.on_save_checkpoint(state)
+        return state
+
+    def load_state_dict(self, state_dict: Any, *given: Any, **named: Any) -> Any:
+        if saved := state_dict.get("lot"):
+            weights = {key: value for key, value in state_dict.items() if key != "lot"}
+            checkpoint = {"lot": saved, "state_dict": weights}
+            self.restore_finished(self.data or self._stored_data(saved), checkpoint)
+            self.loaded_steps, state_dict = self.progress.steps, weights
+        return super().load_state_dict(state_dict, *given, **named)
 
     def _stored_data(self, saved: dict[str, Any]) -> PairDataModule:
         """Stands in for the DataModule, which `load_from_checkpoint` does not have."""
@@ -220,9 +235,3 @@ class Stage(LightningModule):
         if "data" in saved:
             data.batch_size, data.fingerprints = saved["data"]
         return data
-
-
-def require_safe_precision(trainer: Trainer) -> None:
-    if trainer.precision not in _PRECISIONS:
-        reason = f"precision {trainer.precision} rounds potentials by more than epsilon"
-        raise ValueError(f"{reason}, so the plan would be wrong; use {', '.join(_PRECISIONS)}")

@@ -1,13 +1,10 @@
 """Real processes, killed at several points."""
 
 import json
-import os
 import resource
 import signal
 import subprocess
 import sys
-import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +14,7 @@ import torch
 import lot
 from lot.cli import main
 from lot.solvers import sparse
+from tests import processes
 from tests.oracles import clouds
 
 X, Y, _, _ = clouds(400, 500)
@@ -35,25 +33,12 @@ OPTIONS = [
 
 
 def start(*words, **options):
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
-    # An earlier test's W&B service would still hold a killed process's run.
-    environment.pop("WANDB_SERVICE", None)
-    command = [sys.executable, "-m", "lot.cli", "fit", *map(str, words)]
-    return subprocess.Popen(
-        command,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        env=environment,
-        **options,
-    )
+    return processes.start("fit", *words, **options)
 
 
 def stop_in(process, checkpoint, number):
     """Send the signal once the stage has a checkpoint from after its first step."""
-    while not (checkpoint.exists() and torch.load(checkpoint)["lot"]["progress"]["steps"]):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.02)
+    processes.wait_until(lambda: processes.has_stepped(checkpoint), process)
     process.send_signal(number)
     return process.communicate(timeout=120)[1]
 
@@ -175,9 +160,7 @@ def test_a_solve_that_is_killed_between_passes_goes_on_from_the_last(tmp_path, m
     words += ["--map=null", "--wandb.mode=disabled"]
     run, whole = tmp_path / "broken", tmp_path / "whole"
     process, journal = start(*words, "--out", run), run / "checkpoints/dual.passes"
-    while not journal.exists():
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.02)
+    processes.wait_until(journal.exists, process)
     process.kill()
     process.communicate()
     done = torch.load(journal)["stand"]["passes"]
@@ -194,3 +177,8 @@ def test_a_solve_that_is_killed_between_passes_goes_on_from_the_last(tmp_path, m
         assert main(["fit", *map(str, command)]) == 0
     assert passes[0] == passes[1] - done and not journal.exists()
     assert torch.equal(weights(run), weights(whole))
+
+
+def test_no_stock_config_depends_on_the_clock():
+    configs = list((processes.ROOT / "configs").glob("*.yaml"))
+    assert configs and [one.name for one in configs if "max_seconds" in one.read_text()] == []

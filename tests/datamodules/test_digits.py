@@ -1,60 +1,13 @@
-import bz2
 import json
-import struct
+import subprocess
+import sys
 import urllib.error
 
-import numpy as np
 import pytest
-import scipy.io
 from PIL import Image
-from torchvision import datasets
 
 import lot
 from lot.cli import main
-
-
-def bars(count, size):
-    """Images whose class is the height of a bright bar."""
-    labels = np.arange(count) % 3 + 1
-    images = np.random.default_rng(size).integers(0, 30, (count, size, size)).astype(np.uint8)
-    for image, label in zip(images, labels, strict=True):
-        image[label * size // 4 - 1 : label * size // 4 + 2] += 200
-    return images, labels
-
-
-@pytest.fixture
-def digits(tmp_path, monkeypatch):
-    """Small files in the real formats."""
-    (tmp_path / "MNIST/raw").mkdir(parents=True)
-    images, labels = bars(90, 28)
-    for split in ("train", "t10k"):
-        stem = f"MNIST/raw/{split}"
-        (tmp_path / f"{stem}-images-idx3-ubyte").write_bytes(
-            struct.pack(">4i", 2051, 90, 28, 28) + images.tobytes()
-        )
-        (tmp_path / f"{stem}-labels-idx1-ubyte").write_bytes(
-            struct.pack(">2i", 2049, 90) + bytes(labels.tolist())
-        )
-    lines = [
-        f"{label + 1} "
-        + " ".join(
-            f"{place + 1}:{value / 255 - 1:.4f}" for place, value in enumerate(image.ravel())
-        )
-        for image, label in zip(*bars(30, 16), strict=True)
-    ]
-    for name in ("usps.bz2", "usps.t.bz2"):
-        (tmp_path / name).write_bytes(bz2.compress("\n".join(lines).encode()))
-    images, labels = bars(120, 32)
-    colour = np.repeat(images.transpose(1, 2, 0)[:, :, None], 3, 2)
-    scipy.io.savemat(tmp_path / "train_32x32.mat", {"X": colour, "y": labels[:, None]})
-    url, name, _ = datasets.SVHN.split_list["train"]
-    monkeypatch.setitem(
-        datasets.SVHN.split_list,
-        "train",
-        [url, name, datasets.utils.calculate_md5(tmp_path / name)],
-    )
-    monkeypatch.setenv("LOT_DATA_DIR", str(tmp_path))
-    return tmp_path
 
 
 def fit(config, folder, *flags):
@@ -98,3 +51,32 @@ def test_a_generator_config_draws_a_grid(digits, config, monkeypatch):
     )
     assert Image.open(digits / "grid.png").size == (92, 92)
     assert (digits / "run/figures/samples.png").exists()
+
+
+DOWNLOAD = """
+import shutil, sys, time
+from pathlib import Path
+from torchvision.datasets import usps
+from lot.datamodules.digits import read_digits
+
+origin, folder, own = map(Path, sys.argv[1:])
+
+def slowly(url, root, filename, md5):
+    print("downloading")
+    (folder / filename).write_bytes(b"half")
+    time.sleep(1)
+    shutil.copy(origin / filename, folder)
+
+usps.download_url = slowly
+own.touch()
+while len(list(own.parent.iterdir())) < 2:
+    time.sleep(0.01)
+print(len(read_digits("usps", "train", folder)[0]))
+"""
+
+
+def test_of_two_processes_one_downloads(digits, tmp_path_factory):
+    folder, ready = tmp_path_factory.mktemp("data"), tmp_path_factory.mktemp("ready")
+    commands = ([sys.executable, "-c", DOWNLOAD, digits, folder, ready / name] for name in "ab")
+    both = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands]
+    assert sorted(one.communicate(timeout=120)[0] for one in both) == ["30\n", "downloading\n30\n"]

@@ -69,3 +69,13 @@ def test_the_limit_breaks_off_a_long_sweep_and_keeps_its_start(clock, monkeypatc
     swept = solve_by_sweeps(kernel, unpriced(x, a), unpriced(y, b), 0.01, 100, Deadline(1))
     assert len(tiles) == 3 and swept.error == np.inf
     assert not swept.source.potential.any() and not swept.target.potential.any()
+
+
+def test_the_verdict_says_when_the_clock_cut_a_run(clock, tmp_path):
+    x, y, _, _ = clouds(300, 300)
+    clock(itertools.repeat(0.0))
+    assert lot.fit(x, y, max_steps=50, max_seconds=10).verdict["cut_by_clock"] == []
+    clock(itertools.count(0, 0.02))
+    lot.fit(x, y, max_steps=5000, max_seconds=10).save(tmp_path / "cut.pt")
+    verdict = lot.load(tmp_path / "cut.pt").verdict
+    assert verdict["cut_by_clock"] == ["map"] and "time limit cut the run short" in str(verdict)

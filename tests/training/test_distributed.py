@@ -12,6 +12,7 @@ import torch
 import lot
 from lot.geometry.sampler import PairSampler
 from tests.oracles import clouds
+from tests.processes import finished, start
 from tests.training.ranks import linear_pair
 
 X, Y, _, _ = clouds(5000, 3000)
@@ -94,3 +95,11 @@ def test_each_rank_passes_over_its_own_rows_and_keeps_only_their_entries(ranks):
     assert not first & second and min(len(first), len(second)) > 2800
     alone = lot.solve(*clouds(6000, 6000, 16)[:2])
     assert (ranks[0]["modelled"] - alone.sides[0].potential).std() < 0.03 * alone.epsilon
+
+
+@pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
+def test_spawned_processes_hand_their_results_back(strategy):
+    done = finished(start(strategy, module="tests.training.spawning"))
+    assert done.returncode == 0, done.stderr
+    plan_error, map_error, alone, steps = map(float, done.stdout.split()[-4:])
+    assert plan_error < 1e-3 and map_error < 1.3 * alone and steps == 60
