@@ -14,4 +14,3 @@ map:
   partners: 60000
   optimizer: adam
   max_steps: 5000
-max_seconds: 2300

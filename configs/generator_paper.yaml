@@ -11,12 +11,13 @@ dual:
     init_args: {hidden: [1024, 1024], activation: relu, residual: false}
   optimizer: adam
   learning_rate: 0.0003
+  max_steps: 2400
 map:
   debias: false
   network:
     class_path: lot.MLP
     init_args: {hidden: [1024, 1024], activation: relu, residual: false, output_activation: tanh}
   learning_rate: 0.0005
+  max_steps: 4000
   optimizer: adam
 refine: false
-max_seconds: 2300

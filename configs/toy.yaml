@@ -3,11 +3,11 @@ data:
   class_path: lot.ToyDataModule
 dual:
   epsilon: 0.05
+  max_steps: 1000
 map:
   debias: false
   max_steps: 3000
   learning_rate: 0.02
-max_seconds: 60
 trainer:
   callbacks:
     - class_path: lot.GeneratedSamples

@@ -1,5 +1,5 @@
 # A pair of the Wasserstein-2 benchmark. The one recipe serves every dimension: change
-# --data.path and --max_seconds, and give --refine false for the paper's two stages alone.
+# --data.path, and give --refine false for the paper's two stages alone. It takes half an hour.
 data:
   class_path: lot.W2BenchmarkDataModule
   init_args: {path: $LOT_DATA_DIR/w2/d16.npz}
@@ -7,6 +7,10 @@ dual:
   regularizer: l2
   epsilon_scale: 0.1
   initial_epsilon_factor: 30
+  max_steps: 5000
 map:
   debias: false
-max_seconds: 1800
+  max_steps: 8000
+refine:
+  class_path: lot.RefinementModule
+  init_args: {max_steps: 60000}

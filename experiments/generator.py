@@ -14,6 +14,7 @@ from lot.geometry.randomness import stream
 from lot.networks.lenet import train_lenet
 from lot.reductions.tiles import nearest_distances
 
+_PAPER_BUDGET = {"max_seconds": 2300, "dual__max_steps": "null", "map__max_steps": "null"}
 _SAMPLES, _SEARCHED = 10_000, 1000
 
 
@@ -34,7 +35,8 @@ def main() -> None:
     arguments = parser.parse_args()
     folders = {config: arguments.out / config for config in arguments.configs}
     for config, folder in folders.items():
-        runs.fit(folder, config, trainer__precision=arguments.precision)
+        budget = _PAPER_BUDGET if config == "generator_paper" else {}
+        runs.fit(folder, config, trainer__precision=arguments.precision, **budget)
 
     (train, labels), (test, test_labels) = (
         read_digits("mnist", "train"),

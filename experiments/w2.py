@@ -21,6 +21,8 @@ if __name__ == "__main__":
                 "w2",
                 data__path=f"$LOT_DATA_DIR/w2/d{dim}.npz",
                 max_seconds=arguments.seconds,
+                dual__max_steps="null",
+                map__max_steps="null",
                 refine="auto" if arguments.refine else "false",
                 seed=seed,
             )
