@@ -7,12 +7,23 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
+import torch.distributed as dist
 
-from experiments.common import Table
+from experiments.common import Table, timed
 from experiments.speed.problems import mixtures
+from lot.geometry.measures import PointCloud
+from lot.geometry.sampler import BATCH_SIZE
+from lot.reductions.workers import rank_count, sharing_work
+from lot.solvers.budget import Progress
+from lot.solvers.dual import DualSolver
+from lot.solvers.options import Options, pose
+from lot.solvers.solution import Solution
 
 _LOT = [sys.executable, "-m", "lot.cli"]
 _QUIET = ["--wandb.mode=disabled", "--trainer.enable_progress_bar=false"]
@@ -36,10 +47,10 @@ def ranks(folder: Path, device: str) -> None:
         "Algorithm 1, vector potentials, one thread a rank: million pairs a second",
         ["Batch", "One rank", "Two ranks", "Ratio"],
     )
-    for batch in (1024, 2048, 4096):
-        rates = []
-        for devices in (1, 2):
-            out = folder / f"run-{batch}-{devices}"
+    for batch in (4096, 1024):
+        rates = [0.0, 0.0]
+        for attempt, devices in enumerate((1, 2) * 2):
+            out = folder / f"run-{batch}-{attempt}"
             options = [
                 "--dual.warm_start=false",
                 "--dual.tol=0",
@@ -61,8 +72,47 @@ def ranks(folder: Path, device: str) -> None:
             )
             with (out / "metrics.csv").open() as file:
                 moments = [float(row["dual/seconds"]) for row in csv.DictReader(file)]
-            rates.append(devices * steps * batch**2 / (moments[-1] - moments[0]) / 1e6)
+            rate = devices * steps * batch**2 / (moments[-1] - moments[0]) / 1e6
+            rates[devices - 1] = max(rates[devices - 1], rate)
         table.row(batch, *rates, f"{rates[1] / rates[0]:.2f}x")
+
+
+def _time_passes(rank: int, meeting: Path, device: str) -> None:
+    torch.set_num_threads(1)
+    backend = "gloo" if device == "cpu" else "nccl"
+    dist.init_process_group(backend, meeting.as_uri(), world_size=2, rank=rank)
+    if device == "cuda":
+        torch.cuda.set_device(rank)
+    x, y = mixtures(50_000, 32, device)
+
+    def solve() -> Solution:
+        progress, options = Progress(), Options()
+        progress.shared = rank_count() > 1
+        problem = pose(PointCloud(x), PointCloud(y), options)
+        return DualSolver(problem, options, progress, 0, BATCH_SIZE).solve(x.device)
+
+    with sharing_work():
+        plan = solve()
+    works: dict[str, Callable[[], object]] = {
+        "One pass": partial(plan.problem.kernel.marginals, *plan.sides),
+        "A whole solve": solve,
+    }
+    columns = ["Work", "One rank", "Two ranks", "Ratio"]
+    table = None if rank else Table("50,000 points a side, d = 32: seconds", columns)
+    for (name, work), rounds in zip(works.items(), (5, 2), strict=True):
+        alone, shared = [], []
+        for _ in range(rounds):  # Interleaved, so that a slow spell of the machine hits both alike.
+            alone.append(0.0 if rank else timed(work)[0])
+            dist.barrier()
+            with sharing_work():
+                shared.append(timed(work)[0])
+        if table:
+            table.row(name, min(alone), min(shared), f"{min(alone) / min(shared):.2f}x")
+    dist.destroy_process_group()
+
+
+def passes(folder: Path, device: str) -> None:
+    torch.multiprocessing.spawn(_time_passes, (folder / "meeting", device), nprocs=2)
 
 
 def _watched(command: list[str]) -> tuple[float, float]:
@@ -107,7 +157,7 @@ def memory(folder: Path, device: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (ranks, memory)}
+    parts = {part.__name__: part for part in (passes, ranks, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
