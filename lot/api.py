@@ -4,7 +4,6 @@ import math
 import time
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -213,8 +212,8 @@ class _Job:
         data.seed, data.layouts = int(self.seed), self.layouts
         pipeline = Pipeline(data, dual, max_seconds=self.max_seconds, **stages)
         with made_current(self.where):
-            train = partial(train_quietly, data=data, device=self.where)
-            return pipeline.run(train, Deadline(seconds))
+            deadline = Deadline(seconds)
+            return pipeline.run(lambda stage: train_quietly(stage, data, self.where), deadline)
 
 
 def _announced(transport: Transport) -> Transport:

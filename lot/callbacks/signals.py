@@ -42,6 +42,8 @@ class Signals:
 
     def _note(self, number: int, _: Any) -> None:
         first, self.number = not self.number, self.number or number
-        # A second Ctrl-C does not wait, but a scheduler's second signal must not spoil the first.
-        if (first and not self.deferred) or (not first and number == signal.SIGINT):
+        if first and not self.deferred:
             raise Interrupted(number)
+        # A second Ctrl-C does not wait, but a scheduler's second signal must not spoil the first.
+        if not first and number == signal.SIGINT:
+            raise KeyboardInterrupt

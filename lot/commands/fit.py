@@ -144,7 +144,7 @@ class _Fit:
                     raise
             if stop:
                 self._leave(stop, trainer.is_global_zero)
-            self._end_tracking(0)
+        self._end_tracking(0)
 
     def _leave(self, number: int, leading: bool) -> None:
         """End a run that a signal has stopped."""

@@ -15,6 +15,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities import rank_zero_only
 
 from lot.io.atomic import replacing, write_text
+from lot.io.formats.base import notices
 from lot.training.stage import Stage
 
 CONFIG_FILE, SUMMARY_FILE, METRICS_FILE = "config.yaml", "summary.json", "metrics.csv"
@@ -68,6 +69,7 @@ class FolderLogger(Logger):
     """Writes `metrics.csv` and `figures/`. Lightning's CSVLogger would erase them on a resume."""
 
     name = version = ""
+    _locked = False
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.rows, self._saved_at = folder, [], 0.0
@@ -101,6 +103,8 @@ class FolderLogger(Logger):
 
     def finalize(self, status: str) -> None:
         self.flush()
+        if self._locked:
+            notices.warning(f"{METRICS_FILE} lacks the last rows, as it could not be replaced")
 
     @rank_zero_only
     def flush(self) -> None:
@@ -110,6 +114,8 @@ class FolderLogger(Logger):
         writer.writeheader()
         writer.writerows(self.rows)
         # On Windows a spreadsheet that shows the file locks it. The next flush writes all rows.
+        self._locked = True
         with suppress(PermissionError):
             write_text(text.getvalue(), self.folder / METRICS_FILE)
+            self._locked = False
         self._saved_at = time.monotonic()

@@ -13,7 +13,7 @@ from pytorch_lightning.plugins.environments import (
 )
 
 from lot.commands.cluster import World, slurm_job
-from lot.training.setups import require_suitable, spawns
+from lot.training.setups import require_safe_precision, require_suitable_strategy, spawns
 
 
 class Trainers:
@@ -36,7 +36,8 @@ class Trainers:
         # A strategy object cannot serve a second Trainer.
         options = self.options | {"strategy": copy.deepcopy(self.options["strategy"])} | more
         trainer = Trainer(**options, plugins=[*self.plugins, *plugins])
-        require_suitable(trainer)
+        require_safe_precision(trainer)
+        require_suitable_strategy(trainer)
         if spawns(trainer):
             raise ValueError("the command line cannot use a spawned or forked strategy; use ddp")
         return trainer

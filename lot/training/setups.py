@@ -8,11 +8,14 @@ from lot.geometry.devices import has_float64
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
-def require_suitable(trainer: Trainer) -> None:
-    strategy = trainer.strategy
+def require_safe_precision(trainer: Trainer) -> None:
     if trainer.precision not in PRECISIONS:
         reason = f"precision {trainer.precision} rounds potentials by more than epsilon"
         raise ValueError(f"{reason}, so the plan would be wrong; use {', '.join(PRECISIONS)}")
+
+
+def require_suitable_strategy(trainer: Trainer) -> None:
+    strategy = trainer.strategy
     if not has_float64(strategy.root_device):
         reason = f"potentials need float64, which the device {strategy.root_device.type} lacks"
         raise ValueError(f"{reason}; give the Trainer accelerator='cpu'")

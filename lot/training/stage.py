@@ -23,7 +23,7 @@ from lot.results.transport import Transport
 from lot.solvers.budget import Progress
 from lot.training.hyperparameters import save_plain_arguments
 from lot.training.loop import Averaging, RateSchedule, Stopping
-from lot.training.setups import require_suitable, spawns
+from lot.training.setups import require_safe_precision, require_suitable_strategy, spawns
 
 OptimizerName = Literal["soap", "adam"]
 
@@ -39,6 +39,7 @@ class Stage(LightningModule):
     default_steps: int  #: The step budget when neither the stage nor its Trainer sets any.
     rate_factor = 1.0  #: Multiplies the scheduled learning rate.
     fewest_partners = 0  #: The target points in a step, if more than the source's.
+    _spawned = False
     build: Callable[[], None]  #: Creates the parameters for `self.data`.
     place: Callable[[], None]  #: Brings everything but the parameters to `self.device`.
     start: Callable[[], None]  #: Warm-starts the parameters, and reports as `check` does.
@@ -175,7 +176,8 @@ class Stage(LightningModule):
 
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
-        require_suitable(trainer)
+        require_safe_precision(trainer)
+        require_suitable_strategy(trainer)
         data, kind = trainer.datamodule, type(self).__name__
         if not isinstance(data, PairDataModule) and (stage == "fit" or self.data is None):
             raise TypeError(f"{kind} needs a lot.PairDataModule: pass one as `datamodule`")
@@ -183,7 +185,7 @@ class Stage(LightningModule):
         mark = "measures" if self.loaded_steps is None else "fingerprints"
         if stage == "fit" and getattr(self.data, mark) != getattr(data, mark):
             raise ValueError(f"this {kind} was built for other data; make a new one")
-        self.progress.shared = trainer.world_size > 1
+        self.progress.shared, self._spawned = trainer.world_size > 1, spawns(trainer)
         if trainer.precision == "64-true":
             self.double()
         if not any(isinstance(callback, Stopping) for callback in trainer.callbacks):
@@ -194,7 +196,7 @@ class Stage(LightningModule):
         saved = {"format_version": CHECKPOINT_VERSION, "progress": asdict(self.progress)}
         checkpoint["lot"] = saved | {"data": (self.data.batch_size, self.data.fingerprints)}
         numbers = sum(side.reference.points.numel() for side in self.data.measures)
-        if numbers <= _MOST_STORED_NUMBERS or (self._trainer and spawns(self._trainer)):
+        if numbers <= _MOST_STORED_NUMBERS or self._spawned:
             with suppress(NotBuiltIn):
                 checkpoint["lot"]["given"] = packed(self.given(), own_parts=False)
 
@@ -209,8 +211,8 @@ class Stage(LightningModule):
 
     def state_dict(self, *given: Any, **named: Any) -> Any:
         """Lightning hands only this back from a spawned process, so there it holds the result."""
-        state, trainer = super().state_dict(*given, **named), self._trainer
-        if trainer and spawns(trainer) and trainer.state.finished and self.progress.stop_reason:
+        state = super().state_dict(*given, **named)
+        if self._spawned and self.trainer.state.finished and self.progress.stop_reason:
             self.on_save_checkpoint(state)
         return state
 

@@ -109,6 +109,8 @@ class Simulation(TorchFunctionMode):
             return self.to(*args, **kwargs)
         if name in ("cpu", "cuda"):
             return self.moved(args[0], self.resolved(args[1] if args[1:] else name))
+        if name == "numpy" and kwargs.get("force"):
+            return function(self.moved(args[0], CPU), force=True)
         if name in ("numpy", "__array__") and place_of(args[0]) != CPU:
             raise TypeError(f"can't convert a tensor on {place_of(args[0])} to numpy")
         if name == "copy_":
