@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, Literal
 
 import requests
+import wandb
 from pytorch_lightning.loggers import WandbLogger
 
-import wandb
 from lot.io.atomic import write_text
 from lot.io.formats.base import notices
 from lot.training.stage import Stage

@@ -73,7 +73,9 @@ def test_an_offline_run_that_resumes_syncs_all_its_points(server, fit, tmp_path)
     assert not server.runs
     parts = sorted(tmp_path.glob(printed.partition("wandb sync ")[2].split()[0]))
     assert len(parts) == 2
-    succeeds(start("sync", *parts, module="wandb", variables=server.variables(tmp_path)))
+    succeeds(
+        start("sync", *parts, module="wandb", cwd=tmp_path, variables=server.variables(tmp_path))
+    )
     (run,) = server.runs.values()
     assert_whole(run)
 
