@@ -1,5 +1,5 @@
 # A pair of the Wasserstein-2 benchmark. The one recipe serves every dimension: change
-# --data.path, and give --refine false for the paper's two stages alone. It takes half an hour.
+# --data.path, and give --refine false for the paper's two stages alone.
 data:
   class_path: lot.W2BenchmarkDataModule
   init_args: {path: $LOT_DATA_DIR/w2/d16.npz}

@@ -1,6 +1,5 @@
 """Ascent steps for vector potentials. A step reads and writes only its batch's entries."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -22,8 +21,6 @@ def merge_repeats(indices: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tens
 
     Sorting keeps the shapes fixed and, unlike atomic adds, gives every rank the same bits.
     """
-    if indices.is_cpu:
-        return _merged_by_numpy(indices.numpy(), values.numpy())
     indices, order = indices.sort(stable=True)
     values = values.index_select(0, order)
     runs = (indices.diff(prepend=indices[:1]) != 0).cumsum(0)
@@ -33,17 +30,6 @@ def merge_repeats(indices: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tens
     totals = nn.functional.pad(values.clamp_max(1e9).cumsum(0), (1, 0))
     means = (totals.index_select(0, ends) - totals.index_select(0, ends - counts)) / counts
     return indices, torch.where(counts == 1, values, means), counts
-
-
-def _merged_by_numpy(indices: np.ndarray, values: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-    """Five times sooner than torch. Each rank merges all ranks' batches, so this does not scale."""
-    bits = len(indices).bit_length()
-    keys = np.sort(indices << bits | np.arange(len(indices)))
-    indices, values = keys >> bits, values[keys & (1 << bits) - 1]
-    runs = np.diff(indices, prepend=indices[0]).astype(bool).cumsum()
-    counts = np.bincount(runs)[runs]
-    means = np.bincount(runs, values)[runs] / counts
-    return torch.from_numpy(indices), torch.from_numpy(means), torch.from_numpy(counts)
 
 
 class GradientAscent(nn.Module):

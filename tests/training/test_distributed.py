@@ -1,6 +1,5 @@
 """Two nodes of one process each, on loopback."""
 
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +11,7 @@ import torch
 import lot
 from lot.geometry.sampler import PairSampler
 from tests.oracles import clouds
-from tests.processes import finished, start
+from tests.processes import finished, free_port, start
 from tests.training.ranks import linear_pair
 
 X, Y, _, _ = clouds(5000, 3000)
@@ -21,8 +20,7 @@ X, Y, _, _ = clouds(5000, 3000)
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     launch = [
         sys.executable,
         "-m",
