@@ -16,20 +16,20 @@ def tempered(sums: Tensor, limit: float) -> Tensor:
     return torch.where(sums > limit, limit * (1 + (sums / limit).log()), sums)
 
 
-def merge_repeats(indices: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The indices in order and, at each, the mean of its repeats' `values` and their count.
+def merge_repeats(
+    indices: Tensor, values: Tensor, table: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The indices and, at each, the mean of its repeats' `values` and their count.
 
-    Sorting keeps the shapes fixed and, unlike atomic adds, gives every rank the same bits.
+    It overwrites the `indices` of `table`, which spares a sort. A GPU adds in any order, so means
+    are rounded to float32 to give every rank the same bits.
     """
-    indices, order = indices.sort(stable=True)
-    values = values.index_select(0, order)
-    runs = (indices.diff(prepend=indices[:1]) != 0).cumsum(0)
-    lengths = torch.zeros_like(runs).scatter_add_(0, runs, torch.ones_like(runs))
-    counts, ends = (part.index_select(0, runs) for part in (lengths, lengths.cumsum(0)))
-    # A running total loses small values after a huge one, so the huge ones are capped.
-    totals = nn.functional.pad(values.clamp_max(1e9).cumsum(0), (1, 0))
-    means = (totals.index_select(0, ends) - totals.index_select(0, ends - counts)) / counts
-    return indices, torch.where(counts == 1, values, means), counts
+    table = values.new_empty(int(indices.max()) + 1) if table is None else table
+    totals, counts = (
+        table.index_fill_(0, indices, 0).index_add_(0, indices, terms).index_select(0, indices)
+        for terms in (values, torch.ones_like(values))
+    )
+    return indices, torch.where(counts == 1, values, (totals / counts).float()), counts
 
 
 class GradientAscent(nn.Module):
@@ -51,8 +51,9 @@ class GradientAscent(nn.Module):
         return wanted - tempered(sums, _HEAVIEST_ROW)
 
     def forward(self, values: Tensor, indices: Tensor, residuals: Tensor, blur: float) -> None:
-        indices, residuals, counts = merge_repeats(indices, residuals)
-        values[indices] = values[indices] + self.step * residuals * counts
+        before = values.index_select(0, indices)
+        _, residuals, counts = merge_repeats(indices, residuals, values)
+        values.index_copy_(0, indices, before + self.step * residuals * counts)
 
 
 class AveragedLogAscent(nn.Module):
@@ -83,15 +84,16 @@ class AveragedLogAscent(nn.Module):
         return sums / wanted.clamp_min(1e-30)
 
     def forward(self, values: Tensor, indices: Tensor, ratios: Tensor, blur: float) -> None:
+        before = values.index_select(0, indices)
         if rank_count() > 1:
             # Within one batch repeats have equal ratios; across ranks they do not.
-            indices, ratios, _ = merge_repeats(indices, ratios)
+            ratios = merge_repeats(indices, ratios, values)[1]
         visits = self.visits.index_select(0, indices) + 1
         age = visits.double()
         noise = (ratios - 1).square().clamp_max(1).mean()
         rate = _RATE * (1 + (age - 1) * noise / _NOISE_SCALE).rsqrt()
         rate = torch.where((ratios < _EMPTY) & (age < _YOUNG), _EMPTY_RATE, rate)
-        moved = values.index_select(0, indices) - blur * torch.log1p(rate * (ratios - 1))
+        moved = before - blur * torch.log1p(rate * (ratios - 1))
         weight = (_MEMORY / (age + (_MEMORY - 1))).clamp_min_(self.least_weight)
         average = self.average.index_select(0, indices).lerp_(moved, weight)
         values.index_copy_(0, indices, moved)
