@@ -3,6 +3,7 @@
 import argparse
 import csv
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,7 @@ from lot.solvers.options import Options, pose
 from lot.solvers.solution import Solution
 
 _LOT = [sys.executable, "-m", "lot.cli"]
+_ROUNDS = 6  # A shared machine's speed drifts by a third, so runs alternate and are averaged.
 _QUIET = ["--wandb.mode=disabled", "--trainer.enable_progress_bar=false"]
 
 
@@ -45,11 +47,11 @@ def ranks(folder: Path, device: str) -> None:
     files, steps = _files(folder, 100_000, 32), 400
     table = Table(
         "Algorithm 1, vector potentials, one thread a rank: million pairs a second",
-        ["Batch", "One rank", "Two ranks", "Ratio"],
+        ["Batch", "One rank", "Two ranks", "Ratio", "Each round's ratio"],
     )
     for batch in (4096, 1024):
-        rates = [0.0, 0.0]
-        for attempt, devices in enumerate((1, 2) * 2):
+        rates: tuple[list[float], ...] = ([], [])
+        for attempt, devices in enumerate((1, 2) * _ROUNDS):
             out = folder / f"run-{batch}-{attempt}"
             options = [
                 "--dual.warm_start=false",
@@ -73,8 +75,10 @@ def ranks(folder: Path, device: str) -> None:
             with (out / "metrics.csv").open() as file:
                 moments = [float(row["dual/seconds"]) for row in csv.DictReader(file)]
             rate = devices * steps * batch**2 / (moments[-1] - moments[0]) / 1e6
-            rates[devices - 1] = max(rates[devices - 1], rate)
-        table.row(batch, *rates, f"{rates[1] / rates[0]:.2f}x")
+            rates[devices - 1].append(rate)
+        one, two = map(statistics.mean, rates)
+        rounds = ", ".join(f"{shared / alone:.2f}" for alone, shared in zip(*rates, strict=True))
+        table.row(batch, one, two, f"{two / one:.2f}x", rounds)
 
 
 def _time_passes(rank: int, meeting: Path, device: str) -> None:

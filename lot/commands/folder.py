@@ -98,8 +98,11 @@ class FolderLogger(Logger):
     def log_image(self, key: str, images: list[Image.Image], step: int | None = None) -> None:
         """The latest picture of each key."""
         file = self.folder / "figures" / f"{key}.png"
-        with suppress(PermissionError), replacing(file) as partial:
-            images[0].save(partial)
+        try:
+            with replacing(file) as partial:
+                images[0].save(partial)
+        except PermissionError:
+            notices.warning(f"{file} is an earlier picture, as it could not be replaced")
 
     def finalize(self, status: str) -> None:
         self.flush()

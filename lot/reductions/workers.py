@@ -3,7 +3,8 @@
 Sharing is opt-in, because a collective that only one rank enters never returns.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -45,18 +46,29 @@ def rank_count() -> int:
     return dist.get_world_size() if _sharing.get() else 1
 
 
-def gathered(vectors: list[Tensor]) -> list[Tensor]:
-    """Each vector, continued by the other ranks' in order. Integers must be below 2^53.
+def gathering(vectors: list[Tensor]) -> Callable[[], list[Tensor]]:
+    """Send the vectors, and return a function that waits for the result of `gathered`.
 
     They travel as one message, as a small collective costs its latency and little else.
     """
     if rank_count() == 1 or not vectors:
-        return vectors
+        return lambda: vectors
     message = torch.cat([vector.double() for vector in vectors])
     received = message.new_empty(rank_count(), len(message))
-    dist.all_gather(list(received), message)
-    parts = received.split([len(vector) for vector in vectors], 1)
-    return [part.to(vector.dtype).flatten() for part, vector in zip(parts, vectors, strict=True)]
+    exchange = dist.all_gather(list(received), message, async_op=True)
+
+    @functools.cache
+    def arrived() -> list[Tensor]:
+        exchange.wait()
+        parts = received.split([len(vector) for vector in vectors], 1)
+        return [part.to(one.dtype).flatten() for part, one in zip(parts, vectors, strict=True)]
+
+    return arrived
+
+
+def gathered(vectors: list[Tensor]) -> list[Tensor]:
+    """Each vector, continued by the other ranks' in order. Integers must be below 2^53."""
+    return gathering(vectors)()
 
 
 def agreed(value: float) -> float:

@@ -1,6 +1,9 @@
 """How each kind of potential takes a step of dual ascent."""
 
 import copy
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +12,7 @@ from torch import Tensor, nn
 from lot.geometry.measures import Batch, PointCloud
 from lot.networks.architectures import frozen_copy, in_blocks
 from lot.networks.potentials import NetworkPotential, Potential, Quadratic, VectorPotential
-from lot.reductions.workers import gathered
+from lot.reductions.workers import gathering, rank_count
 from lot.solvers.ascent import AveragedLogAscent, GradientAscent, tempered
 
 _HEAVIEST_ROW = 100  # A row's pull on a network is tempered past this, or one would rule a step.
@@ -53,10 +56,28 @@ class Learner(nn.Module):
 
 class VectorLearner(Learner):
     potential: VectorPotential
+    #: A step whose signals are on their way. It is taken before the values are next read, so the
+    #: wait for a slower rank overlaps the loop's own work.
+    pending: Callable[[], None] | None = None
 
     def __init__(self, count: int, sgd_step: float | None, least_weight: float = 0.0) -> None:
         super().__init__(VectorPotential(torch.zeros(count, dtype=torch.float64)))
         self.rule = GradientAscent(sgd_step) if sgd_step else AveragedLogAscent(count, least_weight)
+        self.register_state_dict_pre_hook(VectorLearner.catch_up)
+
+    def step(self, signals: Callable[[], list[Tensor]], place: int, blur: float) -> None:
+        """Ascend on the indices at `place` of the gathered `signals`, and the numbers next."""
+        indices, numbers = signals()[place : place + 2]
+        self.rule(self.potential.values, indices, numbers, blur)
+
+    def catch_up(self, *_: object) -> None:
+        if step := self.pending:
+            self.pending = None
+            step()
+
+    def forward(self, batch: Batch) -> Tensor:
+        self.catch_up()
+        return self.potential(batch)
 
     def set_quadratic(self, quadratic: Quadratic, cloud: PointCloud) -> None:
         self.potential.values.copy_(in_blocks(quadratic, cloud.points))
@@ -68,6 +89,7 @@ class VectorLearner(Learner):
         self.rule.restart(self.potential.values, trust)
 
     def snapshot(self) -> VectorPotential:
+        self.catch_up()
         return VectorPotential(self.rule.estimate(self.potential.values).clone())
 
 
@@ -110,7 +132,9 @@ def ascend(residuals: dict[Learner, Residual], blur: float) -> list[Tensor]:
             vectors.append(learner)
             signal = learner.rule.signal(residual.sums, residual.wanted)
             messages += [residual.batch.indices, signal]
-    messages = gathered(messages)
-    for learner, indices, signals in zip(vectors, messages[::2], messages[1::2], strict=True):
-        learner.rule(learner.potential.values, indices, signals, blur)
+    signals = gathering(messages)
+    for place, learner in enumerate(vectors):
+        learner.pending = partial(copy_context().run, learner.step, signals, 2 * place, blur)
+        if rank_count() == 1:
+            learner.catch_up()
     return losses

@@ -41,6 +41,18 @@ class Waits(Callback):
             self.found, trainer.should_stop = set(self.simulation.waits), True
 
 
+def write_known_pair(path):
+    """A file of the W2 benchmark whose networks are silent, which leaves T(x) = 2 x - 1."""
+    arrays = {"centers": np.eye(3), "factors": np.stack([np.eye(3)] * 3), "scale": 100.0}
+    arrays |= {"shift": np.full(3, 0.01), "check_x": X[:4].numpy()}
+    shapes = {"Q": (3, 4), "W": (3, 4), "b": (4,), "A": (4, 4)}
+    for network in ("first", "second"):
+        arrays[f"{network}_out"] = np.zeros((4, 1))
+        for name, shape in shapes.items():
+            arrays |= {f"{network}_{name}{layer}": np.ones(shape) for layer in range(3)}
+    np.savez(path, check_tx=2 * arrays["check_x"] - 1, **arrays)
+
+
 def plan_of(source):
     return lot.solve(source, Y, epsilon=1.0, max_steps=1, tol=0)
 
@@ -70,7 +82,7 @@ def test_the_host_never_waits_between_logs(gpus, stage, source, tmp_path):
     assert waits.found == set()
 
 
-@pytest.mark.parametrize("precision", ["32-true", "64-true"])
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed"])
 def test_the_stages_end_as_on_the_cpu_and_leave_their_results_on_the_device(
     gpus, precision, tmp_path
 ):
@@ -134,6 +146,7 @@ def test_the_callbacks_score_on_the_device(gpus):
         "convolutional --dual.batch_size=8 --map.batch_size=8 --map.partners=8",
         "svhn_to_mnist --data.epochs=1",
         "generator --dual.batch_size=8 --map.batch_size=8 --map.partners=8",
+        "w2 --data.path=pair.npz --refine.max_steps=2",
         "colour_transfer --source=a.png --target=b.png",
         "{} --source=a.csv --target=b.csv --standardize --label_column=kind --use_labels --inverse",
     ],
@@ -146,9 +159,17 @@ def test_the_command_line_on_every_kind_of_data(gpus, config, digits, monkeypatc
         Image.fromarray(pixels.numpy()).save(f"{name}.png")
         table = np.c_[points, points[:, 0] > points[:, 0].median()]
         np.savetxt(f"{name}.csv", table, delimiter=",", header="x,y,z,kind", comments="")
+    write_known_pair("pair.npz")
     name, *flags = config.split()
     flags += [f"--config={name}"] * (name != "{}") + ["--trainer.devices=[1]", "--out=run"]
     flags += ["--dual.max_steps=2", "--map.max_steps=2", "--wandb.mode=disabled"]
     assert main(["fit", *flags]) == 0 and SECOND in gpus.used
     assert json.loads((digits / "run/summary.json").read_text())["distance_after"] > 0
     assert lot.load("run").generate(2).is_cpu
+
+
+def test_the_doctor_finds_a_sound_gpu(gpus, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("lot.commands.doctor._STEPS", 5)
+    assert main(["doctor"]) == 0
+    assert "cuda:0" in (printed := capsys.readouterr().out) and "skipped" not in printed
