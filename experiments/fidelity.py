@@ -13,7 +13,7 @@ from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import lot
 from experiments.common import Table
-from lot.datamodules.files import expand
+from lot.io.formats import expand
 
 _HELD_OUT = 2000
 

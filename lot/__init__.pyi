@@ -32,7 +32,7 @@ from .geometry.measures import Measure as Measure, PointCloud as PointCloud
 from .geometry.regularizers import L2 as L2, Entropy as Entropy, Regularizer as Regularizer
 from .geometry.streams import DatasetMeasure as DatasetMeasure
 from .io.archive import load as load
-from .loss import ot_loss as ot_loss
+from .loss import divergence as divergence, ot_loss as ot_loss
 from .networks.architectures import MLP as MLP, Architecture as Architecture, ConvNet as ConvNet
 from .results.plan import Plan as Plan
 from .results.transport import Transport as Transport

@@ -16,7 +16,9 @@ from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import Regularizer
 from lot.geometry.sampler import BATCH_SIZE
 from lot.geometry.streams import read_measure
+from lot.geometry.tables import read_table
 from lot.networks.architectures import Architecture
+from lot.reductions.meter import Shown, metered, turn_to
 from lot.results.inspection import data_advice
 from lot.results.layout import match_frames, standardized
 from lot.results.plan import Plan
@@ -54,8 +56,8 @@ class VerdictWarning(UserWarning):
 
 @torch.inference_mode(False)
 def solve(
-    source: Any,
-    target: Any,
+    source: Any = None,
+    target: Any = None,
     *,
     epsilon: float | None = None,
     regularizer: str | Regularizer = "entropy",
@@ -73,6 +75,8 @@ def solve(
     seed: int = 0,
     device: str | torch.device | None = None,
     mask: ArrayLike = None,
+    cost_matrix: ArrayLike = None,
+    progress: Shown = "auto",
 ) -> Plan:
     """Solve min over couplings pi of E_pi[c(x, y)] + epsilon R(pi).
 
@@ -96,17 +100,32 @@ def solve(
         seed: Seeds everything that is random.
         device: Where to compute; by default on the GPU that holds either side, if any does.
         mask: (n, m), true where a pair is allowed. A cost of +inf forbids a pair too.
+        cost_matrix: (n, m) costs, in place of the source, the target and the cost.
+        progress: Whether to show a bar. "auto" does so in a terminal or a notebook, once the call
+            has run for two seconds.
 
     Example:
         >>> plan = solve([[0.0], [1.0]], [[2.0], [3.0]], epsilon=0.05)
         >>> plan.converged, round(plan.transport_cost, 2)
         (True, 4.0)
     """
+    if cost_matrix is not None:
+        beside = (source, target, components, source_labels, None if cost == Options.cost else cost)
+        if any(one is not None for one in beside):
+            found = "cost_matrix takes the place of the points and their cost"
+            raise ValueError(f"{found}: give no source, target, cost, components or source_labels")
+        source, target, cost = read_table(cost_matrix, source_weights, target_weights, mask)
+        source_weights = target_weights = mask = None
+    elif source is None or target is None:
+        raise ValueError("give a source and a target, or a cost_matrix")
     asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
     options = Options(*asked, source_labels is not None, tol, max_steps, warm_start, mask=mask)
     job = _Job(options, max_seconds, seed, device)
     job.read(source, target, source_weights, target_weights, source_labels)
-    return _announced(job.solve() if job.discrete else job.train()).plan
+    with metered("solve", progress):
+        transport = job.solve() if job.discrete else job.train()
+        doubts = _doubts(transport)
+    return _announced(transport, doubts).plan
 
 
 @torch.inference_mode(False)
@@ -135,10 +154,11 @@ def fit(
     refine: bool | Literal["auto"] = "auto",
     debias: bool | Literal["auto"] = "auto",
     standardize: bool = False,
+    progress: Shown = "auto",
 ) -> Transport:
     """Solve the plan, then learn f: min over f of E_pi |y - f(x)|^2.
 
-    It takes the arguments of `solve`, and:
+    It takes the arguments of `solve` but `cost_matrix`, and:
 
     Args:
         inverse: Also learn the map from the target to the source.
@@ -166,7 +186,11 @@ def fit(
         network=network, max_steps=max_steps, warm_start=warm_start, debias=debias
     )
     third = RefinementModule(max_steps=max_steps) if refine is True else refine
-    return _announced(job.train(map=mapping, refine=third, inverse=inverse))
+    with metered("fit", progress):
+        transport = job.train(map=mapping, refine=third, inverse=inverse)
+        turn_to("verdict")
+        doubts = _doubts(transport)
+    return _announced(transport, doubts)
 
 
 @dataclass
@@ -216,15 +240,20 @@ class _Job:
             return pipeline.run(lambda stage: train_quietly(stage, data, self.where), deadline)
 
 
-def _announced(transport: Transport) -> Transport:
+def _doubts(transport: Transport) -> list[Warning]:
     plan = transport.plan
+    doubts: list[Warning] = []
     if plan.tol and not plan.converged and not transport.refined:
         found = f"the plan has not converged (stopped by {plan.stop_reason}): {plan_advice(plan)}"
-        warnings.warn(found, ConvergenceWarning, stacklevel=_CALLER)
+        doubts.append(ConvergenceWarning(found))
     if plan.problem.default_epsilon:
-        doubts = data_advice(plan.problem)
+        doubts += map(VerdictWarning, data_advice(plan.problem))
         if transport.forward_map is not None:
-            doubts += map_advice(transport, transport.verdict)
-        for doubt in doubts:
-            warnings.warn(doubt, VerdictWarning, stacklevel=_CALLER)
+            doubts += map(VerdictWarning, map_advice(transport, transport.verdict))
+    return doubts
+
+
+def _announced(transport: Transport, doubts: list[Warning]) -> Transport:
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=_CALLER)
     return transport

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lot import __version__
+from lot.reductions import meter
 
 _FIT_HELP = """\
 Train a plan and a map, and write a run folder.
@@ -38,6 +39,12 @@ _FIT_FLAGS = {
     "target_columns": "the target's names for those columns, if they differ",
     "label_column": "a column of classes",
     "weight_column": "a column of masses",
+    "name_column": "a column of the rows' names (default: the first one that could be)",
+    "split_column": "a column that says which rows are the source and which the target",
+    "source_value": "the source's value in that column",
+    "target_value": "the target's value in that column",
+    "target_sheet": "the target's sheet, if it is not --sheet",
+    "arcsinh": "train on arcsinh(x / this); 0 for none (default: none, but 5 or 150 for .fcs)",
     "source_labels": "a file with the source's classes",
     "target_labels": "a file with the target's classes, for scoring",
     "use_labels": "true to let the source's classes steer the plan; else they only score it",
@@ -50,6 +57,9 @@ _READING_FLAGS: dict[str, dict] = {
     "header": {"choices": ["true", "false"], "help": "whether a text file has a row of names"},
     "key": {"help": "the array to take from a .npz or .pt file"},
     "folder_as": {"choices": ["images", "bands"], "help": "what a folder's images are"},
+    "obsm": {"help": "the embedding to take from an .h5ad file, such as X_pca"},
+    "layer": {"help": "the layer to take from an .h5ad file"},
+    "sheet": {"help": "the sheet to take from an .xlsx file"},
 }
 
 
@@ -79,9 +89,26 @@ def _parser() -> argparse.ArgumentParser:
     transform.add_argument("--input", type=Path, required=True)
     transform.add_argument("--output", type=Path, required=True, help="its suffix names the format")
     transform.add_argument("--inverse", action="store_true", help="map from target to source")
+    text = "draw each row's partner from the plan, in place of the map's answer"
+    transform.add_argument("--sample", action="store_true", help=text)
+    transform.add_argument("--seed", type=int, default=0, help="seeds those draws")
+    transform.add_argument("--output_obsm", help="write an .h5ad file's result to this embedding")
+    text = "map every row, though the run took only some by --split_column"
+    transform.add_argument("--all_rows", action="store_true", help=text)
     for flag, options in _READING_FLAGS.items():
         fit.add_argument(f"--{flag}", **options)
         transform.add_argument(f"--{flag}", **options)
+    plan = on_a_run("plan", "list the plan's largest entries: source, target and mass")
+    plan.add_argument("--output", type=Path, required=True, help="a table")
+    choice = plan.add_mutually_exclusive_group()
+    choice.add_argument("--top_k", type=int, help="keep this many matches of each source row")
+    choice.add_argument("--mass", type=float, help="keep this share of each row (default: 0.99)")
+    labels = on_a_run("labels", "carry the source's classes to the target's rows")
+    labels.add_argument("--output", type=Path, required=True, help="a table or an .h5ad file")
+    labels.add_argument("--labels", type=Path, help="a file of them (default: the run's own)")
+    labels.add_argument("--label_column", help="their column, in that file or in the source")
+    labels.add_argument("--missing", help="a class that means no label, such as Unknown or -1")
+    labels.add_argument("--input", type=Path, help="the .h5ad file to copy (default: the target)")
     sample = on_a_run("sample", "map fresh samples of the source")
     sample.add_argument("--count", type=int, default=64)
     sample.add_argument("--output", type=Path, required=True, help="a picture, table or array")
@@ -111,6 +138,7 @@ def main(argv: list[str] | None = None) -> int:
     if not notices.handlers and local_rank == "0":
         notices.addHandler(logging.StreamHandler())
         notices.handlers[0].setFormatter(logging.Formatter("note: %(message)s"))
+        notices.handlers[0].addFilter(meter.clear)
         notices.propagate = False
     try:
         import_module(f"lot.commands.{command}").run(**arguments)

@@ -1,63 +1,26 @@
 """Regularized optimal transport as a differentiable loss."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lot.api import solve
-from lot.geometry.arrays import ArrayLike
-from lot.geometry.costs import CostLike, SquaredEuclidean
-from lot.geometry.regularizers import Regularizer
-from lot.reductions.kernel import Kernel, Side
+from lot.geometry.arrays import ArrayLike, as_tensor, require_finite
+from lot.geometry.costs import COSTS, Cost, CostLike, FunctionCost, SquaredEuclidean, as_cost
+from lot.geometry.devices import shared_device, working_device
+from lot.geometry.measures import normalized
+from lot.geometry.problem import require_positive
+from lot.geometry.regularizers import Entropy, Regularizer, as_regularizer
+from lot.reductions.meter import Shown, metered
 from lot.reductions.precision import full_precision
-from lot.results.plan import Plan
+from lot.results.envelope import Cloud, dense_values, optimal_value
+from lot.solvers.scales import loss_epsilon
+from lot.solvers.sweeps import SMALL_PAIRS
 
-
-def _from_means(kernel: Kernel, own: Side, other: Side) -> Tensor:
-    """For |x - y|^2, a row's gradient is twice its mass times x less its mean partner."""
-    sums, means = kernel.expectation(own.points, own.potential, other, other.points)
-    return (own.points - means).mul_((2 * own.weights * sums)[:, None])
-
-
-def _by_autograd(kernel: Kernel, source: Side, target: Side) -> list[Tensor]:
-    gradients = [torch.zeros_like(one.points, dtype=torch.float64) for one in (source, target)]
-    for rows, columns, density in kernel.densities(source.points, source.potential, target):
-        masses = density * source.weights[rows, None] * target.weights[columns]
-        tile = (source.points[rows], target.points[columns])
-        pair = [points.to(torch.float64, copy=True).requires_grad_() for points in tile]
-        with torch.enable_grad():
-            parts = torch.autograd.grad(kernel.cost.matrix(*pair), pair, masses)
-        gradients[0][rows] += parts[0]
-        gradients[1][columns] += parts[1]
-    return gradients
-
-
-class _Envelope(torch.autograd.Function):
-    """At the optimum only the cost depends on the points, so the gradient is E_pi[grad c]."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor, plan: Plan) -> Tensor:
-        ctx.plan, ctx.inputs = plan, [(side.shape, side.dtype, side.device) for side in (x, y)]
-        return x.new_tensor(plan.dual_objective)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    @full_precision()
-    def backward(ctx: Any, output: Tensor) -> tuple[Tensor | None, ...]:
-        kernel, (source, target) = ctx.plan.problem.kernel, ctx.plan.sides
-        gradients: list[Tensor | None] = [None, None]
-        if type(kernel.cost) is not SquaredEuclidean:
-            gradients[:] = _by_autograd(kernel, source, target)
-        else:
-            views = ((kernel, source, target), (kernel.transposed(), target, source))
-            for side, view in enumerate(views):
-                gradients[side] = _from_means(*view) if ctx.needs_input_grad[side] else None
-        sides = zip(gradients, ctx.inputs, strict=True)
-        return *(
-            None if part is None else (float(output) * part).reshape(shape).to(dtype).to(device)
-            for part, (shape, dtype, device) in sides
-        ), None
+# Pairs that are held at once, in one problem and in a batch: a CPU's cache, or a GPU's memory.
+_CPU_PAIRS, _GPU_PAIRS = (SMALL_PAIRS, 1 << 19), (1 << 26, 1 << 26)
+_FINEST_DENSE_TOL, _ROUNDING = 1e-5, 1e-6  # The solvers work in float32.
 
 
 def ot_loss(
@@ -71,10 +34,10 @@ def ot_loss(
     target_weights: ArrayLike = None,
     tol: float = 0.01,
 ) -> Tensor:
-    """min over couplings pi of E_pi[c(x, y)] + epsilon R(pi), differentiable in the points.
+    """OT(x, y) = min over couplings pi of E_pi[c(x, y)] + epsilon R(pi), with gradients.
 
-    x is (n, ...) and y is (m, ...); the other arguments are those of `solve`. The backward pass
-    visits all n x m pairs in bounded memory. Weights and the cost's own parameters get no gradient.
+    x is (n, ...) and y is (m, ...); the other arguments are those of `solve`. It is least for an x
+    that is narrower than y, so train with `divergence`.
 
     Example:
         >>> x = torch.tensor([[0.0]], requires_grad=True)
@@ -84,6 +47,183 @@ def ot_loss(
     """
     if not (isinstance(x, Tensor) and isinstance(y, Tensor) and x.is_floating_point()):
         raise ValueError("ot_loss takes two floating-point tensors; for arrays, use lot.solve")
-    weights = {"source_weights": source_weights, "target_weights": target_weights}
-    plan = solve(x, y, epsilon=epsilon, regularizer=regularizer, cost=cost, tol=tol, **weights)
-    return _Envelope.apply(x, y, plan)
+    source, target = (one.pick(0) for one in _clouds(x, y, source_weights, target_weights, False))
+    rule = _Rule(as_cost(cost), as_regularizer(regularizer), None, None, tol)
+    return rule.solved(source, target, epsilon).to(x.dtype).to(x.device)
+
+
+def divergence(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    epsilon: float | None = None,
+    batched: bool = False,
+    regularizer: str | Regularizer = "entropy",
+    cost: CostLike = "sqeuclidean",
+    source_weights: ArrayLike = None,
+    target_weights: ArrayLike = None,
+    source_penalty: float | None = None,
+    target_penalty: float | None = None,
+    tol: float = 0.01,
+    progress: Shown = "auto",
+) -> ArrayLike:
+    """The debiased loss OT(x, y) - (OT(x, x) + OT(y, y)) / 2, which is zero for equal clouds.
+
+    With entropy and a built-in cost it is never negative (Feydy et al. 2019). It has first
+    derivatives for the points, the weights and the cost's own parameters.
+
+    Args:
+        x: (n, ...) points, or (k, n, ...) if `batched`.
+        y: (m, ...) points, or (k, m, ...). A batch of one is shared by all k problems.
+        epsilon: The regularization. By default it is a power of two that follows each problem's
+            spread; give one if values are to be compared with each other.
+        batched: Whether the first axis counts problems. The result is then (k,).
+        regularizer: "entropy", "l2" or a Regularizer.
+        cost: As for `solve`. It may be a module or a closure with parameters.
+        source_weights: (n,) or (k, n) masses, in any unit. Pad a short cloud with the weight zero.
+        target_weights: (m,) or (k, m) masses.
+        source_penalty: The weight of a KL penalty that replaces the source's marginal constraint.
+        target_penalty: Likewise for the target. The two must be equal.
+        tol: The marginal error to reach.
+        progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
+
+    Example:
+        >>> x = torch.tensor([[0.0], [1.0]], requires_grad=True)
+        >>> loss = divergence(x, torch.tensor([[3.0], [4.0]]))
+        >>> loss.backward()
+        >>> round(loss.item(), 3), x.grad.flatten().round(decimals=3).tolist()
+        (9.0, [-3.0, -3.0])
+    """
+    require_positive(epsilon=epsilon, tol=tol, source_penalty=source_penalty)
+    if source_penalty != target_penalty:
+        raise ValueError("a divergence needs source_penalty and target_penalty to be equal")
+    chosen = as_cost(cost)
+    if not (_is_built_in(chosen) or isinstance(chosen, FunctionCost)):
+        chosen = FunctionCost(chosen.matrix)  # Its parameters may need float32 points.
+    rule = _Rule(chosen, as_regularizer(regularizer), source_penalty, target_penalty, tol)
+    source, target = _clouds(x, y, source_weights, target_weights, batched)
+    with metered("divergence", progress), full_precision():
+        result = rule.debiased(source, target, epsilon).to(source.points.dtype)
+    result = result if batched else result[0]
+    tensors = [one for one in (x, y) if isinstance(one, Tensor)]
+    if tensors or result.requires_grad:
+        return result.to(tensors[0].device) if tensors else result
+    return result.numpy(force=True)[()]
+
+
+def _is_built_in(cost: Cost) -> bool:
+    return type(cost) in COSTS.values()
+
+
+def _tensor(values: ArrayLike, name: str) -> Tensor:
+    """`as_tensor`, but with the gradient."""
+    read = as_tensor(values, name)
+    tracked = isinstance(values, Tensor) and values.requires_grad
+    return values.to(read.device).to(read.dtype) if tracked else read
+
+
+def _clouds(x: ArrayLike, y: ArrayLike, a: ArrayLike, b: ArrayLike, batched: bool) -> list[Cloud]:
+    """Both sides as batches of flat points, on one device and in one dtype."""
+    sides = {"the source": _tensor(x, "the source"), "the target": _tensor(y, "the target")}
+    device = working_device(shared_device(*(one.device for one in sides.values())))
+    dtype = torch.promote_types(*(one.dtype for one in sides.values()))
+    for name, points in sides.items():
+        if points.ndim <= batched or not points.numel():
+            expected = "(problems, points, ...)" if batched else "(points, ...)"
+            raise ValueError(f"{name} must be {expected} and not empty, not {tuple(points.shape)}")
+        points = points if batched else points[None]
+        sides[name] = points = points.reshape(*points.shape[:2], -1).to(device, dtype)
+        require_finite(points.detach().flatten(0, 1), name)
+    (count, _, dim), (theirs, _, other) = (one.shape for one in sides.values())
+    if dim != other:
+        found = f"the source has dimension {dim} and the target has dimension {other}"
+        raise ValueError(f"{found}; they must be equal")
+    if count != theirs and min(count, theirs) > 1:
+        raise ValueError(f"the source has {count} problems, but the target has {theirs}")
+    batches = ((name, one.expand(max(count, theirs), -1, -1)) for name, one in sides.items())
+    return [
+        Cloud(one, _weights(w, one, name)) for (name, one), w in zip(batches, (a, b), strict=True)
+    ]
+
+
+def _weights(given: ArrayLike, points: Tensor, name: str) -> Tensor:
+    count, size = points.shape[:2]
+    if given is None:
+        return points.new_full((count, size), 1 / size, dtype=torch.float64)
+    weights = _tensor(given, f"the weights of {name}").to(points.device, torch.float64)
+    if weights.shape not in ((size,), (1, size), (count, size)):
+        raise ValueError(
+            f"{name} has {size} points, but its weights have shape {tuple(weights.shape)}"
+        )
+    weights = weights.expand(count, size)
+    shares = weights / weights.sum(1, keepdim=True)
+    if not torch.minimum(weights, shares).min() >= 0:
+        for row in weights:
+            normalized(row, size, name)  # It names the fault.
+    return shares
+
+
+@dataclass
+class _Rule:
+    """All that defines OT(x, y) but epsilon."""
+
+    cost: Cost
+    regularizer: Regularizer
+    source_penalty: float | None
+    target_penalty: float | None
+    tol: float
+
+    def solved(self, source: Cloud, target: Cloud, epsilon: float) -> Tensor:
+        # The solver has quicker ways for clouds that it knows to be uniform.
+        a, b = (w if (w != w[0]).any() else None for w in (source.weights, target.weights))
+        options = {"epsilon": epsilon, "source_weights": a, "target_weights": b, **vars(self)}
+        plan = solve(source.points, target.points, **options)
+        return optimal_value(plan, source, target)
+
+    def values(self, source: Cloud, target: Cloud, epsilons: Tensor) -> Tensor:
+        """OT for each of a batch of problems."""
+        pairs = source.points.shape[1] * target.points.shape[1]
+        largest, at_once = _CPU_PAIRS if epsilons.is_cpu else _GPU_PAIRS
+        plain = type(self.regularizer) is Entropy and self.source_penalty is None
+        dense = plain and pairs <= largest and self.tol >= _FINEST_DENSE_TOL
+        size, parts = max(1, at_once // pairs), []
+        for start in range(0, len(epsilons), size):
+            some = slice(start, start + size)
+            x, y, scales = source.pick(some), target.pick(some), epsilons[some]
+            found = dense_values(self.cost, x, y, scales, self.tol) if dense else None
+            if found is None:
+                each = enumerate(scales.tolist())
+                found = torch.stack([self.solved(x.pick(k), y.pick(k), one) for k, one in each])
+            parts.append(found)
+        return torch.cat(parts)
+
+    def debiased(self, source: Cloud, target: Cloud, epsilon: float | None) -> Tensor:
+        shift: Tensor | float = 0.0
+        if type(self.cost) is SquaredEuclidean and self.source_penalty is None:
+            # The means' part is exact, and would cost the rest its digits.
+            means = [w[:, None] @ points.double() for points, w in (source, target)]
+            shift = (means[0] - means[1]).square().sum((1, 2))
+            source, target = (
+                Cloud((points - mean).to(points.dtype), w)
+                for (points, w), mean in zip((source, target), means, strict=True)
+            )
+        if epsilon is None:
+            problems = zip(*source, *target, strict=True)
+            scales = [loss_epsilon(self.cost, (x, a), (y, b)) for x, a, y, b in problems]
+        else:
+            scales = [float(epsilon)] * len(source.points)
+        epsilons = source.weights.new_tensor(scales)
+        total = self.values(source, target, epsilons)
+        for side, cloud in enumerate((source, target)):
+            if not _is_built_in(self.cost):
+                total = total - self.values(cloud, cloud, epsilons) / 2
+                continue
+            # By symmetry one argument has half of the gradient. Taking the one that the cloud is
+            # in OT(x, y) makes the solves' errors cancel as the clouds come to agree.
+            moving = Cloud(cloud.points, cloud.weights.lerp(cloud.weights.detach(), 0.5))
+            fixed = moving._replace(points=cloud.points.detach())
+            own = self.values(*((fixed, moving) if side else (moving, fixed)), epsilons)
+            total = total - own + own.detach() / 2
+        # A value within the solves' error below zero, or within rounding above it, is zero.
+        noise = (total > -self.tol * epsilons) & (total < _ROUNDING * epsilons)
+        return total - total.detach() * noise + shift

@@ -4,7 +4,7 @@ import argparse
 
 import torch
 
-from experiments.speed import curves, dimensions, figure, large, reduction, small, step
+from experiments.speed import curves, dimensions, figure, large, loss, reduction, small, step
 
 BENCHMARKS = {
     "kernel": reduction.run_kernel,
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "small": small.run,
     "colour": large.run_colour,
     "step": step.run,
+    "loss": loss.run,
     "growth": large.run_growth,
     "figure": figure.run,
 }

@@ -1,6 +1,7 @@
 """Pictures of a transport. They use no pyplot state and need no display."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,12 @@ def _panels(titles: list[str], size: float = 3.4) -> tuple[Figure, list[Axes]]:
     return figure, axes
 
 
+def _as_viewed(transport: Transport) -> Transport:
+    """Data that need the arcsinh are looked at through it too."""
+    source, target = (replace(layout, cofactor=None) for layout in transport.layouts)
+    return replace(transport, layouts=(source, target))
+
+
 def _drawn(transport: Transport, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Flat samples of the source and of the target, in the user's units, without far rows."""
     problem = transport.plan.problem
@@ -64,6 +71,7 @@ def _limits(*clouds: Tensor) -> np.ndarray:
 
 def plane_figure(transport: Transport, density_samples: int) -> Figure:
     """The paper's first figure: measures, displacement field, generated samples, their density."""
+    transport = _as_viewed(transport)
     titles = ["Source and target", "Displacement field", "Generated samples"]
     figure, axes = _panels([*titles, f"Density of {density_samples:,} samples"])
     source, target = _drawn(transport, _SHOWN_POINTS)
@@ -93,6 +101,7 @@ def plane_figure(transport: Transport, density_samples: int) -> Figure:
 
 def before_after_figure(transport: Transport) -> Figure:
     """The source against the target, before and after mapping, on their two principal axes."""
+    transport = _as_viewed(transport)
     source, target = _drawn(transport, _SHOWN_POINTS)
     clouds = [points.double().nan_to_num() for points in (source, transport(source), target)]
     figure, axes = _panels(["Before", "After"], size=4.2)

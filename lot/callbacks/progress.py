@@ -1,18 +1,24 @@
 """One progress bar a stage."""
 
-import sys
+from contextlib import ExitStack
 from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
-from tqdm import tqdm
+
+from lot.reductions import meter
+
+_STEPS_PER_UPDATE = 10  # Nobody reads figures faster.
 
 
 class StageProgressBar(ProgressBar):
-    """Shows the share of the budget that is spent, and the latest figures."""
+    """Shows the warm start's passes, and then the share of the budget and the latest figures."""
 
     _enabled = True
-    _bar: tqdm | None = None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._open = ExitStack()
 
     def enable(self) -> None:
         self._enabled = True
@@ -20,33 +26,15 @@ class StageProgressBar(ProgressBar):
     def disable(self) -> None:
         self._enabled = False
 
-    def on_train_start(self, trainer: Trainer, stage: Any) -> None:
-        self._bar = tqdm(
-            total=100,
-            desc=stage.name,
-            bar_format="{desc} {percentage:3.0f}% |{bar:12}| {elapsed}{postfix}",
-            disable=not self._enabled,
-            miniters=0,
-            # A log file keeps every refresh.
-            mininterval=0.2 if sys.stderr.isatty() else 30,
-            maxinterval=60,
-        )
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._open.enter_context(meter.metered(pl_module.name, self._enabled and "auto"))
 
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
-        if stage.progress.steps % 10 == 0:
-            self._show(stage)
+        if stage.progress.steps % _STEPS_PER_UPDATE == 0:
+            meter.show_figures({"step": str(stage.progress.steps), **trainer.progress_bar_metrics})
 
-    def on_train_end(self, trainer: Trainer, stage: Any) -> None:
-        self._show(stage)
-        self.on_exception()
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self._open.close()
 
-    def _show(self, stage: Any) -> None:
-        if self._bar is not None:
-            figures = {"step": str(stage.progress.steps), **stage.trainer.progress_bar_metrics}
-            self._bar.set_postfix(figures, refresh=False)
-            done = 1 if stage.progress.stop_reason else stage.progress.fraction_done
-            self._bar.update(100 * done - self._bar.n)
-
-    def on_exception(self, *_: Any) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    on_exception = teardown

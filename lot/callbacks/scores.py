@@ -1,10 +1,12 @@
 """Scores of a run. They only log: no stage reads them."""
 
+import numpy as np
 from pytorch_lightning import Callback
 from torch import Tensor
 
 from lot.callbacks.base import MapCallback
 from lot.datamodules.pairs import PairDataModule
+from lot.geometry.classes import unlabelled
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
 from lot.metrics.accuracy import NearestNeighbourAccuracy
@@ -17,7 +19,7 @@ _BATCHES, _BATCH_POINTS = 8, 4096  # Enough for the score's second digit.
 class KNNAccuracy(MapCallback):
     """The target's 1-NN accuracy on the mapped source, beside that on the source as it is.
 
-    It does nothing unless both sides have (n,) labels.
+    It does nothing unless both sides have (n,) labels, and leaves out rows whose label is missing.
 
     Example:
         >>> import lot
@@ -34,7 +36,7 @@ class KNNAccuracy(MapCallback):
         source, target = data.measures
         if not (isinstance(source, PointCloud) and isinstance(target, PointCloud)):
             return {}
-        if source.labels is None or target.labels is None:
+        if not (_labelled(source).any() and _labelled(target).any()):
             return {}
         before, after = data.layouts
         original = before.decode(source.points)
@@ -44,13 +46,19 @@ class KNNAccuracy(MapCallback):
         return {"knn_accuracy": after_map, "knn_accuracy_source_only": self._source_only[1]}
 
 
+def _labelled(cloud: PointCloud) -> np.ndarray:
+    """Which rows have both a label and mass."""
+    held = (cloud.weights > 0).numpy(force=True)
+    return held & (False if cloud.labels is None else ~unlabelled(cloud.labels))
+
+
 def _accuracy(placed: Tensor, source: PointCloud, target: PointCloud) -> float:
     assert source.labels is not None and target.labels is not None
-    held = source.weights > 0
+    held, asked = (_labelled(cloud).nonzero()[0] for cloud in (source, target))
     # The search is split across ranks, and each gets the whole answer.
     metric = NearestNeighbourAccuracy(sync_on_compute=False)
-    labels = source.labels[held.cpu().numpy()]
-    metric.update(placed[held], labels, target.points, target.labels, target.weights)
+    queries = (target.points[asked], target.labels[asked], target.weights[asked])
+    metric.update(placed[held], source.labels[held], *queries)
     return float(metric.compute())
 
 

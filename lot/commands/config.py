@@ -17,9 +17,10 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 import lot
 from lot.commands.cluster import World, in_sweep
 from lot.commands.tracking import WandbOptions
-from lot.datamodules.files import FileDataModule, expand
+from lot.datamodules.files import FileDataModule
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.randomness import borrowed_global_state, stream
+from lot.io.formats import expand
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.dual import DualOTModule
 from lot.training.refinement import RefinementModule

@@ -10,7 +10,6 @@ from pathlib import Path
 import yaml
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
-from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lot.callbacks import checkpoints
@@ -26,6 +25,7 @@ from lot.commands.trainers import Trainers, as_list, launch
 from lot.geometry.problem import require_positive
 from lot.io.archive import load
 from lot.io.atomic import write_text
+from lot.reductions.meter import Shown, metered
 from lot.reductions.workers import sharing_work
 from lot.solvers.budget import Deadline
 from lot.training.pipeline import Pipeline
@@ -178,7 +178,8 @@ class _Fit:
             self.tracker = Tracker(self.options.wandb, self.folder, config)
             self.loggers += self.tracker.loggers()
         transport, data = self.pipeline.run(self._train, self._deadline()), self.options.data
-        with sharing_work(group.world_size > 1):
+        shown: Shown = group.is_global_zero and bool(group.progress_bar_callback) and "auto"
+        with sharing_work(group.world_size > 1), metered("scores", shown):
             scores = score(transport, data, self.callbacks)
         if self.tracker:
             write_results(self.folder, transport, data, scores, self.loggers, self.tracker)
@@ -204,8 +205,6 @@ class _Fit:
             trainer = self._new_trainer(saver)
             if self.tracker:
                 self.tracker.follow(stage)
-            if stage.name == "dual" and trainer.progress_bar_callback and not checkpoint:
-                rank_zero_only(print)("dual: warm start", file=sys.stderr)
             trainer.fit(stage, datamodule=self.options.data, ckpt_path=path if checkpoint else None)
         return progress["seconds"]
 

@@ -14,11 +14,12 @@ from PIL import Image
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities import rank_zero_only
 
+from lot.io.archive import CONFIG_FILE
 from lot.io.atomic import replacing, write_text
 from lot.io.formats.base import notices
 from lot.training.stage import Stage
 
-CONFIG_FILE, SUMMARY_FILE, METRICS_FILE = "config.yaml", "summary.json", "metrics.csv"
+SUMMARY_FILE, METRICS_FILE = "summary.json", "metrics.csv"
 _JOB_FILE = "checkpoints/job"
 _FLUSH_SECONDS = 2  # The file is written whole, so not for every row.
 

@@ -1,30 +1,14 @@
 """`lot sample`: map fresh samples of the source."""
 
 import math
-from collections.abc import Iterator, Sequence
 from pathlib import Path
-
-import numpy as np
 
 from lot.callbacks.figures import generated_figure, image_grid, shows_images, to_image
 from lot.io.archive import load, require_not_the_transport
 from lot.io.atomic import replacing
 from lot.io.formats import writer_for
-from lot.io.formats.base import Reader, ReadOptions, Rows
+from lot.io.formats.base import Described, Rows
 from lot.io.formats.images import IMAGE_SUFFIXES, MAX_IMAGE_PIXELS
-
-
-class _Generated(Reader):
-    """Samples in memory, described as a writer needs them."""
-
-    def __init__(self, samples: np.ndarray, names: tuple[str, ...] | None) -> None:
-        super().__init__(Path("the samples"), ReadOptions())
-        self.samples, self.width = samples, samples[0].size
-        self.names = list(names) if names else None
-
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        for start in range(0, len(self.samples), self.chunk_rows):
-            yield Rows(self.samples[start : start + self.chunk_rows])
 
 
 def run(run: Path, trusted: bool, count: int, output: Path, seed: int) -> None:
@@ -39,8 +23,13 @@ def run(run: Path, trusted: bool, count: int, output: Path, seed: int) -> None:
     samples = transport.generate(count, seed)
     with replacing(output) as partial:
         if not picture:
-            table = _Generated(samples.numpy(), transport.layouts[1].columns)
-            writer(partial, table, range(table.width)).write(table.chunks([]))
+            table, values = (
+                Described(samples[0].numel(), transport.layouts[1].columns),
+                samples.numpy(),
+            )
+            starts = range(0, count, table.chunk_rows)
+            chunks = (Rows(values[start : start + table.chunk_rows]) for start in starts)
+            writer(partial, table, range(table.width)).write(chunks)
         elif shows_images(transport):
             image_grid(transport, samples).save(partial)
         else:

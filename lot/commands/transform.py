@@ -1,28 +1,32 @@
 """`lot transform`: map the samples of a file."""
 
 import os
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from lot.io.archive import load, require_not_the_transport
-from lot.io.convert import transform_file
+from lot.io.convert import Conversion, transform_file
 from lot.io.formats.base import ReadOptions
+from lot.reductions.meter import metered
 from lot.reductions.workers import sharing_work
 
 
-def run(run: Path, trusted: bool, input: Path, output: Path, inverse: bool, **reading: Any) -> None:
+def run(run: Path, trusted: bool, input: Path, output: Path, **flags: Any) -> None:
     require_not_the_transport(run, output)
-    options = ReadOptions(**reading | {"header": reading["header"] and reading["header"] == "true"})
+    way = Conversion(**{field.name: flags.pop(field.name) for field in fields(Conversion)})
+    options = ReadOptions(**flags | {"header": flags["header"] and flags["header"] == "true"})
     # Under torchrun, each rank maps a part of every chunk.
     shared = "TORCHELASTIC_RUN_ID" in os.environ
     transport, writes = load(run, trusted=trusted), not (shared and int(os.environ["RANK"]))
     if shared:
         torch.distributed.init_process_group("gloo")
-    with sharing_work(shared):
-        count = transform_file(transport, input, output, options, inverse, writes)
+    with sharing_work(shared), metered("transform", writes and "auto"):
+        mapped, count = transform_file(transport, input, output, options, way, writes)
     if shared:
         torch.distributed.destroy_process_group()
     if writes:
-        print(f"Mapped {count:,} samples to {output}")
+        others = f", and copied the {count - mapped:,} other rows" if mapped < count else ""
+        print(f"Mapped {mapped:,} samples to {output}{others}")

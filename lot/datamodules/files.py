@@ -1,27 +1,36 @@
 """A source and a target from the user's own files."""
 
 import math
-import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lot.datamodules.pairs import PairDataModule
-from lot.geometry.measures import Measure
+from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.problem import require_positive
 from lot.geometry.streams import read_measure
 from lot.io import columns as matching
-from lot.io.formats import open_reader
-from lot.io.formats.base import Reader, ReadOptions, Rows
+from lot.io.formats import expand, open_reader
+from lot.io.formats.base import Reader, ReadOptions, Rows, notices
 from lot.io.formats.dialect import parse_number
-from lot.results.layout import Layout, normal_form, standardized
+from lot.io.formats.h5ad import AnnDataReader
+from lot.io.rows import RowNames, as_text, read_labels, rows_with
+from lot.results.layout import Layout, standardized
 
 
-def expand(path: str) -> Path:
-    """Expand ~ and environment variables; $LOT_DATA_DIR is ./data unless it is set."""
-    text = os.path.expandvars(path).replace("$LOT_DATA_DIR", "data")
-    return Path(text).expanduser()
+class _Jobs(NamedTuple):
+    """The positions of a file's columns that are not features, but have a use."""
+
+    label: int | None
+    weight: int | None
+    name: int | None
+    split: int | None
+
+    @property
+    def columns(self) -> list[int]:
+        return [position for position in self if position is not None]
 
 
 class FileDataModule(PairDataModule):
@@ -46,6 +55,19 @@ class FileDataModule(PairDataModule):
         folder_as: Whether a folder's images are samples or the bands of one scene.
         crop: Train on this part of an image: top, bottom, left, right, in pixels.
         batch_size: Points a side in a step.
+        name_column: A column of the rows' names. By default they are the table's index, or else
+            the first unused column if no text or whole number repeats in it.
+        split_column: A column that says which rows are the source, and which the target. The
+            target's file is then the source's, unless it is given.
+        source_value: The source's value in that column.
+        target_value: The target's value in that column.
+        obsm: The embedding to take from an .h5ad file, in place of X.
+        layer: The layer to take from an .h5ad file, in place of X.
+        sheet: The sheet to take from an .xlsx file; by default the first.
+        target_sheet: The target's sheet, if it is another. Its file is then the source's, unless
+            it is given.
+        arcsinh: Train on arcsinh(x / this cofactor), or with 0 on x. By default only FCS files are
+            transformed: with 5 for mass cytometry, and otherwise with 150.
 
     Example:
         >>> import tempfile
@@ -74,85 +96,123 @@ class FileDataModule(PairDataModule):
         folder_as: Literal["images", "bands"] | None = None,
         crop: tuple[int, int, int, int] | None = None,
         batch_size: int = 1024,
+        *,
+        name_column: str | None = None,
+        split_column: str | None = None,
+        source_value: str | int | float | None = None,
+        target_value: str | int | float | None = None,
+        obsm: str | None = None,
+        layer: str | None = None,
+        sheet: str | None = None,
+        target_sheet: str | None = None,
+        arcsinh: float | None = None,
     ) -> None:
         super().__init__(batch_size=batch_size)
+        require_positive(arcsinh=arcsinh or None)
+        target = source if target is None and (split_column or target_sheet) else target
         if source is None or target is None:
             raise ValueError("give two files with --source and --target, or a --config")
         self.paths = (expand(str(source)), expand(str(target)))
         self.columns, self.target_columns = columns, target_columns
         self.label_column, self.weight_column = label_column, weight_column
         self.label_files, self.standardize = (source_labels, target_labels), standardize
-        self.options = ReadOptions(encoding, delimiter, decimal, header, key, folder_as, crop)
+        self.name_column, self.target_sheet, self.arcsinh = name_column, target_sheet, arcsinh
+        self.split_column, self.values = split_column, (source_value, target_value)
+        if split_column is None and self.values != (None, None):
+            raise ValueError("--source_value and --target_value need a --split_column")
+        reading = (encoding, delimiter, decimal, header, key, folder_as, crop)
+        self.options = ReadOptions(*reading, obsm, layer, sheet)
 
     def load(self) -> tuple[Measure, Measure]:
-        readers = [open_reader(path, self.options) for path in self.paths]
-        labels = _optional_column(readers, self.label_column)
-        weights = _optional_column(readers, self.weight_column)
+        theirs = replace(self.options, sheet=self.target_sheet or self.options.sheet)
+        readers = [open_reader(self.paths[0], self.options)]
+        same = (self.paths[1], theirs) == (self.paths[0], self.options)
+        readers.append(readers[0] if same else open_reader(self.paths[1], theirs))
+        if (self.options.obsm or self.options.layer) and not any(
+            isinstance(reader, AnnDataReader) for reader in readers
+        ):
+            raise ValueError("--obsm and --layer are for .h5ad files")
+        named = (self.label_column, self.weight_column, self.name_column, self.split_column)
+        jobs = [
+            _Jobs(*row)
+            for row in zip(*(_optional_column(readers, one) for one in named), strict=True)
+        ]
         features = []
         for side, wanted in enumerate((self.columns, self.target_columns or self.columns)):
-            reserved = [place for place in (labels[side], weights[side]) if place is not None]
             found = matching.find(readers[side], wanted) if wanted else None
-            features.append(found or matching.default_features(readers[side], reserved))
+            features.append(found or matching.default_features(readers[side], jobs[side].columns))
         if not self.target_columns:
             features[1] = matching.aligned(readers[0], features[0], readers[1], features[1])
-        sides = map(self._side, (0, 1), readers, features, labels, weights)
+        cofactor = self._cofactor(readers)
+        sides = map(self._side, (0, 1), readers, features, jobs, (cofactor, cofactor))
         measures, self.layouts = zip(*sides, strict=True)
         return measures
 
+    def _cofactor(self, readers: list[Reader]) -> float | None:
+        if self.arcsinh is None and all(usual := [reader.cofactor for reader in readers]):
+            notices.warning(f"training sees arcsinh(x / {usual[0]:g}); --arcsinh changes that")
+            return usual[0]
+        return self.arcsinh or None
+
     def _side(
-        self, side: int, reader: Reader, features: list[int], label: int | None, weight: int | None
+        self, side: int, reader: Reader, features: list[int], jobs: _Jobs, cofactor: float | None
     ) -> tuple[Measure, Layout]:
-        if {label, weight} & set(features):
-            raise ValueError("a label or weight column cannot be a feature too")
-        rows = reader.read(features)
-        labels = None if label is None else _classes(rows.others[label])
+        if set(jobs.columns) & set(features):
+            raise ValueError("a label, weight, name or split column cannot be a feature too")
+        selection, chosen = self._selection(side, reader, jobs)
+        naming = RowNames(reader, jobs.name, [*features, *jobs.columns])
+        rows = reader.read(features, [*jobs.columns, *naming.columns])
+        names = naming.among(rows)
+        labels = None if jobs.label is None else as_text(rows.others[jobs.label])
         if label_file := self.label_files[side]:
-            labels = self._label_file(expand(label_file), reader, rows)
-        weights = None if weight is None else _weights(reader, rows, weight)
-        cloud = read_measure(rows.values, str(reader.path), weights, labels)
+            labels = self._label_file(expand(label_file), reader, len(rows), names)
+        weights = None if jobs.weight is None else _weights(reader, rows, jobs.weight)
+        values = rows.values
+        if chosen is not None:
+            values, names = values[chosen], chosen.nonzero()[0] if names is None else names[chosen]
+            labels, weights = (None if one is None else one[chosen] for one in (labels, weights))
+        values = np.arcsinh(values / cofactor) if cofactor else values
+        cloud = read_measure(values, str(reader.path), weights, labels)
+        if isinstance(cloud, PointCloud) and names is not None:
+            cloud.row_names = tuple(names.tolist())
         layout = Layout(matching.feature_names(reader, features), reader.pixels, reader.value_range)
         if reader.names is None and len(features) < reader.width:
             layout = replace(layout, positions=tuple(features))
-        return standardized(cloud, layout, reader.path) if self.standardize else (cloud, layout)
+        if self.standardize:
+            cloud, layout = standardized(cloud, layout, reader.path)
+        layout = replace(layout, obsm=self.options.obsm, layer=self.options.layer)
+        return cloud, replace(layout, cofactor=cofactor, selection=selection)
 
-    def _label_file(self, path: Path, owner: Reader, rows: Rows) -> np.ndarray:
-        count = len(rows.values)
-        options = ReadOptions(self.options.encoding)
-        reader = open_reader(path, options)
-        found = reader.read([]).others
-        if reader.names and not reader.numeric and len(found[0]) == count - 1:
-            # A column of words does not show whether its first is a header; the count does.
-            reader = open_reader(path, replace(options, header=False))
-            found = reader.read([]).others
-        choices = [position for position in found if position != reader.row_names]
-        if len(choices) > 1 and self.label_column:
-            choices = matching.find(reader, [self.label_column])
-        if len(choices) != 1:
-            raise ValueError(f"{path} has {len(choices)} columns; it must have one, of classes")
-        if (given := len(found[choices[0]])) != count:
-            raise ValueError(f"{path} has {given} labels, but {owner.path} has {count} rows")
-        if reader.row_names is not None and owner.row_names is not None:
-            ours, theirs = _classes(rows.others[owner.row_names]), _classes(found[reader.row_names])
+    def _selection(
+        self, side: int, reader: Reader, jobs: _Jobs
+    ) -> tuple[tuple[str, str] | None, np.ndarray | None]:
+        """The column and the value that choose a side's rows, and those rows."""
+        if self.split_column is None or jobs.split is None:
+            return None, None
+        value, flag = self.values[side], ("--source_value", "--target_value")[side]
+        chosen = rows_with(reader, self.split_column, value, f"give one as {flag}")
+        return (self.split_column, str(value)), chosen
+
+    def _label_file(
+        self, path: Path, owner: Reader, count: int, ours: np.ndarray | None
+    ) -> np.ndarray:
+        theirs, labels = read_labels(path, self.options.encoding, self.label_column, count)
+        if len(labels) != count:
+            raise ValueError(f"{path} has {len(labels)} labels, but {owner.path} has {count} rows")
+        if ours is not None and theirs is not None:
+            ours, theirs = as_text(ours), as_text(theirs)
             if (ours != theirs).any() and set(ours) == set(theirs):
                 raise ValueError(f"{path} has the rows of {owner.path} in another order; sort both")
-        return _classes(found[choices[0]])
+        return labels
 
 
 def _optional_column(readers: list[Reader], name: str | None) -> list[int | None]:
     """Each file's position of a column that at least one of them must have."""
     if name is None:
         return [None, None]
-    columns = [reader.names or range(1, reader.width + 1) for reader in readers]
-    having = [normal_form(name) in map(normal_form, names) for names in columns]
+    having = [matching.has(reader, name) for reader in readers]
     asked = zip(readers, having if any(having) else [True, True], strict=True)
     return [matching.find(reader, [name])[0] if has else None for reader, has in asked]
-
-
-def _classes(column: np.ndarray) -> np.ndarray:
-    """Labels as text, so that 1, 1.0 and "1" from different formats agree."""
-    values, codes = np.unique(np.asarray(column).astype(str), return_inverse=True)
-    names = [value.strip().removesuffix(".0") for value in values.tolist()]
-    return np.array(names)[codes]
 
 
 def _weights(reader: Reader, rows: Rows, position: int) -> np.ndarray:

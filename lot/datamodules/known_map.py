@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lot.datamodules.files import expand
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.distributions import Gaussian, Mixture
 from lot.geometry.measures import Measure
+from lot.io.formats import expand
 from lot.reductions.precision import full_precision
 
 

@@ -15,12 +15,13 @@ from lot.geometry.devices import has_float64
 
 ArrayLike = Any  # Anything that numpy or torch can read as an array of real numbers.
 
-_MOST_DENSIFIED = 1 << 29  # Numbers of a sparse matrix: 4 GB in float64.
+MOST_DENSIFIED = 1 << 29  # Numbers of a sparse matrix: 4 GB in float64.
 
 
 def as_tensor(values: ArrayLike, name: str) -> Tensor:
     """Return `values` as float32 or float64, sharing memory where that is possible."""
-    if hasattr(values, "toarray") or getattr(values, "layout", torch.strided) != torch.strided:
+    values = values.X if hasattr(values, "obs_names") else values  # An AnnData.
+    if is_sparse(values):
         values = _dense(values, name)
     if not isinstance(values, Tensor):
         values = _from_numpy(values, name)
@@ -34,8 +35,13 @@ def as_tensor(values: ArrayLike, name: str) -> Tensor:
     return values.detach().to(torch.float32 if small else torch.float64)
 
 
+def is_sparse(values: ArrayLike) -> bool:
+    other_layout = isinstance(values, Tensor) and values.layout != torch.strided
+    return other_layout or hasattr(values, "toarray")
+
+
 def _dense(values: ArrayLike, name: str) -> ArrayLike:
-    if math.prod(values.shape) > _MOST_DENSIFIED:
+    if math.prod(values.shape) > MOST_DENSIFIED:
         raise ValueError(
             f"{name} is a sparse matrix of shape {tuple(values.shape)}, too large to make dense; "
             "pass its leading components, such as those of scikit-learn's TruncatedSVD"
@@ -53,6 +59,14 @@ def is_mapped_file(values: ArrayLike) -> bool:
 def column_names(values: ArrayLike) -> tuple[str, ...] | None:
     """A DataFrame's names."""
     return tuple(map(str, values.columns)) if hasattr(values, "iloc") and values.ndim == 2 else None
+
+
+def row_names(values: ArrayLike) -> tuple | None:
+    """The index of a DataFrame, a Series or an AnnData."""
+    index = values.index if hasattr(values, "iloc") else getattr(values, "obs_names", None)
+    if index is None or (type(index).__name__ == "RangeIndex" and index.stop == len(index)):
+        return None
+    return tuple(index)
 
 
 def _from_numpy(values: ArrayLike, name: str) -> Tensor:

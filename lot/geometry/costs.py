@@ -30,6 +30,7 @@ class Cost(ABC):
     """
 
     quadratic = False  #: Whether Gaussians have their closed-form solution under this cost.
+    geometric = True  #: Whether it is defined between any points, such as a cell's centroid.
 
     @abstractmethod
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
@@ -223,7 +224,8 @@ def _directions(points: Tensor) -> Tensor:
 
 
 _WAYS_TO_CALL = [
-    (takes_arrays, gradient, returns_matrix)
+    (dtype, takes_arrays, gradient, returns_matrix)
+    for dtype in (torch.float64, torch.float32)
     for takes_arrays, gradient in ((False, True), (True, False), (False, False))
     for returns_matrix in (True, False)
 ]
@@ -234,16 +236,18 @@ class FunctionCost(Cost):
 
     The function either returns all pairs, like `torch.cdist`, or reduces the last axis of
     broadcast arguments, like `lambda x, y: (x - y).abs().sum(-1)`. One written for NumPy gets
-    arrays, and gives no gradients.
+    arrays, and gives no gradients. One that refuses float64, as a network does, gets float32.
     """
 
-    _takes_arrays = False
+    _takes_arrays = _single = False
 
     def __init__(self, function: Callable[[Tensor, Tensor], Tensor]) -> None:
         self.function = function
         self._returns_matrix: bool | None = None
 
     def _call(self, x: Tensor, y: Tensor) -> Tensor:
+        if self._single:
+            return self.function(x.float(), y.float()).to(x.dtype)
         if not self._takes_arrays:
             return self.function(x, y)
         if torch.is_grad_enabled() and (x.requires_grad or y.requires_grad):
@@ -256,15 +260,17 @@ class FunctionCost(Cost):
             point, failures = like.detach().reshape(-1, like.shape[-1])[:1], []
             x, y = point.repeat(2, 1), point.repeat(3, 1)
             # NumPy's functions take tensors too, but not those that carry a gradient.
-            for takes_arrays, gradient, returns_matrix in _WAYS_TO_CALL:
+            for dtype, takes_arrays, gradient, returns_matrix in _WAYS_TO_CALL:
                 try:
                     with torch.inference_mode(False):
                         pair = (x, y) if returns_matrix else (x[:, None], y[None])
-                        given: Any = [one.clone().requires_grad_(gradient) for one in pair]
+                        given: Any = [one.to(dtype, copy=True) for one in pair]
+                        given = [one.requires_grad_(gradient) for one in given]
                         given = [one.cpu().numpy() for one in given] if takes_arrays else given
                         costs = self.function(*given)
                     if costs.shape == (2, 3) and isinstance(costs, Tensor) != takes_arrays:
                         self._takes_arrays, self._returns_matrix = takes_arrays, returns_matrix
+                        self._single = dtype == torch.float32 and not takes_arrays
                         return returns_matrix
                     failures.append(f"returned the shape {tuple(costs.shape)}")
                 except (RuntimeError, ValueError, IndexError, TypeError, AttributeError) as error:

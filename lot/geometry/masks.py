@@ -32,19 +32,24 @@ class MaskedCost(Cost):
         return self._masked(self.cost.matrix(x[:, :-1], y[:, :-1]), x[:, -1:], y[:, -1])
 
 
+def allowed_pairs(mask: ArrayLike, shape: tuple[int, ...]) -> Tensor:
+    table, shape = as_tensor(mask, "the mask").cpu(), tuple(shape)
+    if table.shape != shape or not np.isin(table.unique(), (0, 1)).all():
+        raise ValueError(f"the mask must be a {shape} table that is true where a pair is allowed")
+    return table.bool()
+
+
 def with_mask(problem: Problem, mask: ArrayLike) -> Problem:
     if not problem.discrete:
         raise ValueError("a mask needs two point clouds; for other measures, give a cost of +inf")
     source, target = (measure.reference for measure in problem.measures)
-    table, shape = as_tensor(mask, "the mask").cpu(), (len(source), len(target))
-    if table.shape != shape or not np.isin(table.unique(), (0, 1)).all():
-        raise ValueError(f"the mask must be a {shape} table that is true where a pair is allowed")
+    allowed = allowed_pairs(mask, (len(source), len(target)))
 
     def numbered(cloud: PointCloud) -> PointCloud:
         rows = torch.arange(len(cloud), dtype=torch.float64, device=cloud.device)
         return cloud.with_points(torch.cat([cloud.points.double(), rows[:, None]], 1))
 
-    cost = MaskedCost(problem.kernel.cost, table.bool())
+    cost = MaskedCost(problem.kernel.cost, allowed)
     kernel = replace(problem.kernel, cost=cost, forbids=True)
     problem = replace(problem, kernel=kernel, label_columns=1, sample_shape=source.shape)
     return replace(problem, source=numbered(source), target=numbered(target))

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lot.geometry import arrays
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, checksum, require_finite
+from lot.geometry.classes import stored_labels
 from lot.geometry.devices import sent, shared_device
 from lot.geometry.outliers import far_rows
 from lot.geometry.randomness import stream
@@ -126,6 +126,8 @@ class PointCloud(Measure):
         [3.0]
     """
 
+    row_names: tuple | None = None  #: The index of the table that it was made from.
+
     @torch.inference_mode(False)  # An inference tensor could not be trained on.
     def __init__(
         self,
@@ -144,14 +146,14 @@ class PointCloud(Measure):
         if not (fixed and self.points.is_contiguous()):
             # The caller may change its array later.
             self.points = self.points.clone(memory_format=torch.contiguous_format)
-        self.device = values.device
+        self.device, self.row_names = values.device, arrays.row_names(points)
         self.kind = ArrayKind.of(points, values)
         require_finite(self.points, name)
         self.uniform = weights is None
         self.weights = equal_weights(len(values), self.device)
         if weights is not None:
             self.weights = normalized(weights, len(values), name).to(self.device)
-        self.labels = None if labels is None else _checked_labels(labels, len(values), name)
+        self.labels = None if labels is None else stored_labels(labels, len(values), name)
 
     @classmethod
     def sharing(cls, points: Tensor, weights: Tensor) -> "PointCloud":
@@ -170,7 +172,7 @@ class PointCloud(Measure):
             self.uniform,
             self.labels,
         )
-        cloud.kind, cloud.columns = self.kind, self.columns
+        cloud.kind, cloud.columns, cloud.row_names = self.kind, self.columns, self.row_names
         return cloud
 
     def __len__(self) -> int:
@@ -314,10 +316,3 @@ def normalized(weights: ArrayLike, count: int, name: str) -> Tensor:
         raise ValueError(f"the weights of {name} are all zero")
     masses = masses / masses.max()
     return masses / masses.sum()
-
-
-def _checked_labels(labels: ArrayLike, count: int, name: str) -> np.ndarray:
-    array = labels.cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
-    if array.shape != (count,):
-        raise ValueError(f"{name} has {count} points, but its labels have shape {array.shape}")
-    return array.astype(str) if array.dtype == object else array.copy()

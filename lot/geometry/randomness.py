@@ -23,9 +23,9 @@ def stream(*keys: int | str) -> torch.Generator:
     return torch.Generator().manual_seed(derive_seed(*keys))
 
 
-def fresh_stream() -> torch.Generator:
-    """A generator that differs on every call."""
-    return stream(secrets.randbits(63))
+def fresh_stream(seed: int | None = None, *keys: int | str) -> torch.Generator:
+    """A generator that differs on every call, unless there is a seed."""
+    return stream(secrets.randbits(63) if seed is None else seed, *keys)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ of the user's own is stored as inert bytes, and unpickled only if the user trust
 """
 
 import io
+import json
 import math
 import os
 import pickle
@@ -26,6 +27,7 @@ from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.problem import Problem
 from lot.geometry.regularizers import REGULARIZERS, Regularizer
+from lot.geometry.tables import TableCost, numbered
 from lot.io.atomic import read_tensors, save_tensors
 from lot.networks.architectures import MLP, Architecture, ConvNet, Network
 from lot.networks.maps import NetworkMap
@@ -45,7 +47,7 @@ from lot.solvers.convergence import Totals
 Record = dict[str, Any]
 
 FORMAT_VERSION = 1
-TRANSPORT_FILE = "transport.pt"
+TRANSPORT_FILE, CONFIG_FILE = "transport.pt", "config.yaml"
 _TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss", "cut_by_clock")
 _ARCHITECTURES: dict[str, type[Architecture]] = {"mlp": MLP, "conv": ConvNet}
 
@@ -125,6 +127,8 @@ class Writer:
     def cost(self, cost: Cost) -> Record:
         if isinstance(cost, ProjectedCost):
             return {"kind": "projected", "cost": self.cost(cost.cost), "axes": _stored(cost.axes)}
+        if isinstance(cost, TableCost):
+            return {"kind": "table", "costs": _stored(cost.costs)}
         if isinstance(cost, MaskedCost):
             return {"kind": "masked", "cost": self.cost(cost.cost), "allowed": cost.allowed}
         return self.cost(cost.cost) if isinstance(cost, LabelledCost) else self.part(COSTS, cost)
@@ -168,6 +172,8 @@ class Writer:
             "points": _stored(cloud.points).reshape(len(cloud), *cloud.shape),
             "weights": None if cloud.uniform else _stored(cloud.weights),
             "labels": None if cloud.labels is None else _labels(cloud.labels),
+            # One string loads many times faster than a list of them.
+            "row_names": json.dumps(cloud.row_names, default=str),
         }
 
     def plan(self, plan: Plan) -> Record:
@@ -188,6 +194,10 @@ class Writer:
 
 def _fields(part: object, *names: str) -> Record:
     return {name: getattr(part, name) for name in names}
+
+
+def _without_none(record: Record) -> Record:
+    return {key: value for key, value in record.items() if value is not None}
 
 
 def _labels(labels: np.ndarray) -> Record:
@@ -214,6 +224,8 @@ class Reader:
     def cost(self, record: Record) -> Cost:
         if record["kind"] == "projected":
             return ProjectedCost(self.cost(record["cost"]), record["axes"])
+        if record["kind"] == "table":
+            return TableCost(record["costs"])
         if record["kind"] == "masked":
             return MaskedCost(self.cost(record["cost"]), record["allowed"])
         return self.part(COSTS, record)
@@ -253,6 +265,8 @@ class Reader:
         if labels := record["labels"]:
             labels = np.array(labels["classes"])[labels["codes"].numpy()]
         cloud = PointCloud(record["points"], record["weights"], labels)
+        if names := json.loads(record.get("row_names", "null")):
+            cloud.row_names = tuple(tuple(one) if type(one) is list else one for one in names)
         return cloud if record["kind"] == "cloud" else Recorded(cloud)
 
     def plan(self, record: Record) -> Plan:
@@ -264,6 +278,8 @@ class Reader:
         rows, columns = map(Marginal, record["penalties"])
         kernel = Kernel(cost, regularizer, *numbers, rows, columns, record.get("forbids", False))
         source, target = map(self.measure, record["measures"])
+        if not cost.geometric:
+            source, target = numbered(source.reference), numbered(target.reference)
         problem = Problem(source, target, kernel, record["spread"], record["label_columns"], shape)
         problem = replace(problem, default_epsilon=record.get("default_epsilon", False))
         u, v = map(self.potential, record["potentials"], (kernel, kernel.transposed()))
@@ -280,7 +296,7 @@ def packed(transport: Transport, own_parts: bool = True) -> Record:
         "format_version": FORMAT_VERSION,
         "plan": writer.plan(transport.plan),
         "maps": [None if network is None else writer.map(network) for network in maps],
-        "layouts": [asdict(layout) for layout in transport.layouts],
+        "layouts": [_without_none(asdict(layout)) for layout in transport.layouts],
         **_fields(transport, *_TRAINING),
     }
 

@@ -16,12 +16,15 @@ def find(reader: Reader, wanted: Sequence[str]) -> list[int]:
     return [int(name) - 1 for name in wanted]
 
 
+def has(reader: Reader, name: str) -> bool:
+    return normal_form(name) in map(normal_form, reader.names or range(1, reader.width + 1))
+
+
 def default_features(reader: Reader, reserved: Sequence[int] = ()) -> list[int]:
     """Every numeric column that has no other job."""
-    features = sorted(set(reader.numeric) - set(reserved))
-    if not features:
-        remedy = "if it should, give --delimiter or --decimal"
-        raise ValueError(f"{reader.path} has no columns of numbers; {remedy}")
+    reader.require_numbers()
+    if not (features := sorted(set(reader.numeric) - set(reserved))):
+        raise ValueError(f"{reader.path} has no columns of numbers but those with another job")
     unused = sorted(set(range(reader.width)) - {*features, *reserved, reader.row_names})
     if names := [reader.names[position] if reader.names else position + 1 for position in unused]:
         notices.warning(f"{reader.path}: these columns are not features: {listed(names)}")

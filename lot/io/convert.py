@@ -3,15 +3,31 @@
 import collections
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
+from lot.geometry.randomness import derive_seed
 from lot.io import columns as matching
 from lot.io.atomic import replacing
 from lot.io.formats import open_reader, writer_for
 from lot.io.formats.base import Reader, ReadOptions, Rows, notices
+from lot.io.rows import rows_with
+from lot.reductions.meter import tallied
 from lot.results.layout import Layout
 from lot.results.transport import Transport
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """The flags of `lot transform`, but for those that say how to read."""
+
+    inverse: bool = False
+    sample: bool = False
+    seed: int = 0
+    output_obsm: str | None = None
+    all_rows: bool = False
 
 
 def transform_file(
@@ -19,39 +35,70 @@ def transform_file(
     source: Path,
     output: Path,
     options: ReadOptions,
-    inverse: bool = False,
+    way: Conversion = Conversion(),
     write: bool = True,
-) -> int:
-    """Write `source` to `output` with its features mapped; return the number of rows.
+) -> tuple[int, int]:
+    """Write `source` to `output` with its features mapped; count the mapped rows, and all rows.
 
     Ranks that share the work all call this, and one of them writes.
     """
+    require_apart(source, output)
+    if not way.sample:
+        transport.network(way.inverse)
+    layout, writer = transport.layouts[way.inverse], writer_for(output)
+    if way.output_obsm and not writer.takes_key:
+        raise ValueError(f"--output_obsm needs an .h5ad output, not {output}")
+    reader = open_reader(source, _as_in_training(options, layout))
+    features = _features(reader, layout, math.prod(transport.shape(way.inverse)))
+    chosen = None if way.all_rows else _chosen_rows(reader, layout)
+    count = 0
+
+    def apply(values: np.ndarray) -> np.ndarray:
+        if way.sample:
+            return transport.sample(values, seed=derive_seed(way.seed, count), inverse=way.inverse)
+        return transport.inverse(values) if way.inverse else transport(values)
+
+    def mapped(rows: Rows) -> Rows:
+        nonlocal count
+        if chosen is None:
+            values = apply(rows.values)
+        else:
+            values = rows.values.astype(np.promote_types(rows.values.dtype, np.float32))
+            some = chosen[count : count + len(rows)]
+            values[some] = apply(values[some])
+        count += len(rows)
+        return Rows(values, rows.others)
+
+    chunks = map(mapped, tallied(reader.chunks(features, reader.others(features))))
+    if (first := next(chunks, None)) is None:
+        raise ValueError(f"{source} is empty: it has no rows of data")
+    if write:
+        with replacing(output) as partial:
+            table = writer(partial, reader, features, way.output_obsm)
+            table.write(itertools.chain([first], chunks))
+    else:
+        collections.deque(chunks, maxlen=0)
+    return count if chosen is None else int(chosen.sum()), count
+
+
+def require_apart(source: Path, output: Path) -> None:
     if output.exists() and source.exists() and output.samefile(source):
         raise ValueError(f"the output {output} is the input; choose another name")
     if source.is_dir() and source.resolve() in output.resolve().parents:
         raise ValueError(f"the output {output} is inside the input; choose another place")
-    transport.network(inverse)
-    dim, layout = math.prod(transport.shape(inverse)), transport.layouts[inverse]
-    writer = writer_for(output)
-    kind = options.folder_as or ("bands" if layout.pixels else "images")
-    reader = open_reader(source, replace(options, folder_as=kind))
-    features = _features(reader, layout, dim)
-    apply, count = transport.inverse if inverse else transport, 0
 
-    def mapped(rows: Rows) -> Rows:
-        nonlocal count
-        count += len(rows.values)
-        return Rows(apply(rows.values), rows.others)
 
-    chunks = map(mapped, reader.chunks(features))
-    if (first := next(chunks, None)) is None:
-        raise ValueError(f"{source} is empty: it has no rows of data")
-    if not write:
-        collections.deque(chunks, maxlen=0)
-        return count
-    with replacing(output) as partial:
-        writer(partial, reader, features).write(itertools.chain([first], chunks))
-    return count
+def _as_in_training(options: ReadOptions, layout: Layout) -> ReadOptions:
+    if not (options.obsm or options.layer):
+        options = replace(options, obsm=layout.obsm, layer=layout.layer)
+    return replace(options, folder_as=options.folder_as or ("bands" if layout.pixels else "images"))
+
+
+def _chosen_rows(reader: Reader, layout: Layout) -> np.ndarray | None:
+    """A file that has the column by which the run's was split may hold both sides again."""
+    if not (layout.selection and matching.has(reader, layout.selection[0])):
+        return None
+    return rows_with(reader, *layout.selection, remedy="--all_rows maps every row")
 
 
 def _features(reader: Reader, layout: Layout, dim: int) -> list[int]:

@@ -194,12 +194,18 @@ def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) ->
 
 
 @torch.no_grad()
-def in_blocks(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+def in_blocks(
+    function: Callable[[Tensor], Tensor],
+    points: Tensor,
+    report: Callable[[float], None] | None = None,
+) -> Tensor:
     """`function(points)` without gradients, in bounded memory, with the rows split across ranks."""
     size = max(_FEWEST_ROWS, min(_BLOCK_ROWS, _BLOCK_NUMBERS // points.shape[1]))
     example, mine = function(points[:1]), own_rows(len(points))
     result = example.new_zeros(len(points), *example.shape[1:])
     for start in range(mine.start, mine.stop, size):
+        if report:
+            report((start - mine.start) / len(mine))
         rows = slice(start, min(start + size, mine.stop))
         result[rows] = function(points[rows])
     return summed(result)

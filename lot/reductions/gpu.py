@@ -25,6 +25,11 @@ _ARRAYS = (
 )
 
 
+def _stretch(n: int, m: int) -> int:
+    """The columns that one program goes through."""
+    return TILE * math.ceil(m / TILE / max(1, _PROGRAMS // math.ceil(n / TILE)))
+
+
 class Triton:
     """Each kind of pass is compiled when first needed. If that fails, torch takes over for good."""
 
@@ -44,9 +49,8 @@ class Triton:
     ) -> Tensor | None:
         """Each stretch's (n, 4) sums. An array given as a shape is made, for each stretch."""
         (n, dim), m = block.left.shape, len(block.right)
-        row_tiles = math.ceil(n / TILE)
-        stretch = TILE * math.ceil(m / TILE / max(1, _PROGRAMS // row_tiles))
-        grid = (row_tiles, math.ceil(m / stretch))
+        stretch = _stretch(n, m)
+        grid = (math.ceil(n / TILE), math.ceil(m / stretch))
         for name, shape in arrays.items():
             if isinstance(shape, tuple):
                 kind = torch.int32 if name == "listed_columns" else torch.float32
@@ -73,7 +77,8 @@ class Triton:
         exponential, (n, m) = type(sums.regularizer) is Entropy, (len(sums.rows), len(sums.b))
         unit = 1 / math.log(2) / sums.regularizer.gain if exponential else 1.0
         arrays: dict[str, Any] = {"b": sums.b}
-        more = {"unit": unit, "DETAILS": bool(sums.details), "room": sums.room}
+        room = min(sums.room, _stretch(n, m))
+        more = {"unit": unit, "DETAILS": bool(sums.details), "room": room}
         if sums.a is not None:
             arrays |= {"a": sums.a, "column_sums": sums.b.new_empty(math.ceil(n / TILE), m)}
         if sums.values is not None:
@@ -83,7 +88,7 @@ class Triton:
         if sums.lotteries:
             for side, lottery in zip(("row", "column"), sums.lotteries, strict=True):
                 arrays |= {f"{side}_rates": lottery.rates, f"{side}_keys": lottery.keys}
-            arrays |= dict.fromkeys(("listed_columns", "listed_densities"), (n, sums.room))
+            arrays |= dict.fromkeys(("listed_columns", "listed_densities"), (n, room))
         found = self._launch(block, _EXPONENTIAL if exponential else _RECTIFIED, arrays, **more)
         if found is None:
             return False

@@ -11,6 +11,7 @@ from torch import Tensor
 from lot.geometry.costs import Cost
 from lot.geometry.devices import sent
 from lot.geometry.measures import Batch, equal_weights
+from lot.geometry.randomness import stream
 from lot.geometry.regularizers import LEAST_DENSITY, Regularizer
 from lot.reductions.precision import full_precision
 from lot.reductions.sums import Detail, Lottery, Sums
@@ -22,12 +23,27 @@ _MOST_NEWTON_STEPS = 60  # Each at least halves a row's excess, so this spans fl
 _NEWTON_NEAR = 0.7  # Within this of its mass, a row's sum grows about as a square.
 _MOST_EXPONENT = 50  # Keeps a relaxed marginal finite, however wrong its potential is.
 _GUESS_ERROR = 0.1  # A guess of u that misses a row's mass by more gives a biased mean.
+_FAINT = 1e-12  # A smaller sum may owe much to the floor that entropy's densities have.
 _TOUCH_BLURS = 4  # A sparse row starts this far above zero, so that Newton's method has a slope.
 
 
 def untrusted(sums: Tensor) -> Tensor:
     """The rows whose entropic sums underflowed or overflowed."""
     return ((sums < TRUSTED_SUMS[0]) | (sums > TRUSTED_SUMS[1])).nonzero()[:, 0]
+
+
+def _repeats(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Groups of equal rows, which can share a pass: each one's first, and each row's and its place.
+
+    No group is larger than the mean count of a row, so they fill most of a table.
+    """
+    direction = torch.randn(x.shape[1], dtype=torch.float64, generator=stream("repeats"))
+    order, ranks = (x.cpu().double() @ direction).argsort(stable=True), torch.arange(len(x))
+    ordered = x.cpu()[order]
+    new = (ordered != ordered.roll(1, 0)).any(1).index_fill_(0, ranks[:1], True)
+    places = (ranks - (ranks * new).cummax(0).values) % math.ceil(len(x) / int(new.sum()))
+    groups, back = (places == 0).cumsum(0) - 1, order.argsort()
+    return order[places == 0], groups[back], places[back]
 
 
 class Side(NamedTuple):
@@ -93,6 +109,11 @@ class Kernel:
     @property
     def balanced(self) -> bool:
         return not (self.row_marginal.relaxed or self.column_marginal.relaxed)
+
+    @property
+    def merges(self) -> bool:
+        """Whether a cell's centroid can stand in for its points."""
+        return self.cost.geometric and not self.forbids
 
     def transposed(self) -> "Kernel":
         rows, columns = self.column_marginal, self.row_marginal
@@ -175,15 +196,31 @@ class Kernel:
 
     def row_sums(self, x: Tensor, u: Tensor, partners: Side) -> Tensor:
         """E_nu H for each x, (n,)."""
-        return self.sums(x, u, self._folded(partners)).rows
+        return self.sums(x, u, self.folded(partners)).rows
 
-    def _folded(self, partners: Side) -> Side:
+    def folded(self, partners: Side) -> Side:
         """Weights folded into v where that is exact, and massless partners left out."""
         points, weights, v = partners
         if not self.regularizer.multiplicative:
             return Side(points, weights, v.masked_fill(weights == 0, -torch.inf))
         v = torch.add(v, (weights * len(v)).log_(), alpha=self.epsilon)
         return Side(points, equal_weights(len(v), v.device), v)
+
+    def levelled(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A u whose rows stay in float32's range, their due sums, and the factors that undo it."""
+        due = self.row_marginal.density(u)
+        if not self.regularizer.multiplicative:
+            return u, due, torch.ones_like(u)
+        return u * (1 + self.epsilon / self.row_marginal.penalty), torch.ones_like(u), due
+
+    def conditional_means(self, source: Side, partners: Side, values: Tensor) -> Tensor:
+        """E[values | x] for a plan's own rows. One with no mass gets the limit as it gains some."""
+        x, (u, due, _) = source.points, self.levelled(source.potential)
+        sums, means = self.expectation(x, u, partners, values)
+        empty = ~(sums > (_FAINT * due if self.regularizer.multiplicative else 0))
+        if len(rows := (empty | (sums > TRUSTED_SUMS[1])).nonzero()[:, 0]):
+            means[rows] = self.projection(x[rows], partners, values)
+        return means
 
     def expectation(
         self, x: Tensor, u: Tensor, partners: Side, values: Tensor
@@ -224,7 +261,7 @@ class Kernel:
         quantiles = sent(quantiles.to(self.dtype), x.device)
         sums = partners.weights.new_zeros(len(x))
         chosen = torch.zeros_like(quantiles, dtype=torch.long)
-        partners, level = self._folded(partners), self._level(x, partners) if u is None else u
+        partners, level = self.folded(partners), self._level(x, partners) if u is None else u
         pairs = self.pairs(x, level, partners)
         for rows, _, strip in pairs.tiles(self.scale, whole_rows=True):
             if u is None:
@@ -241,8 +278,12 @@ class Kernel:
     ) -> Tensor:
         """For each x, the row of a partner drawn from the plan's conditional, (n,)."""
         quantiles = 1 - torch.rand(len(x), 1, dtype=self.dtype, generator=generator)
+        firsts, groups, places = _repeats(x)
+        x, guess = x[firsts], None if guess is None else guess[firsts]
+        table = quantiles.new_ones(len(x), int(places.max()) + 1)
+        table[groups, places] = quantiles[:, 0]
         u = None if self.regularizer.multiplicative else self._conditional(x, partners, guess)
-        return self.quantile_partners(x, u, partners, quantiles)[1][:, 0]
+        return self.quantile_partners(x, u, partners, table)[1][groups, places]
 
     def _conditional(self, x: Tensor, partners: Side, guess: Tensor | None) -> Tensor:
         """The u that gives every row a mass of 1, even one that a relaxed marginal would drop."""
@@ -272,7 +313,7 @@ class Kernel:
     def touching(self, x: Tensor, partners: Side) -> Tensor:
         """A u at which each row's best partner, and few others, has mass."""
         u = self._level(x, partners)
-        u = u - self.pairs(x, u, self._folded(partners)).largest(self.scale)
+        u = u - self.pairs(x, u, self.folded(partners)).largest(self.scale)
         if self.regularizer.multiplicative:
             return u + self.epsilon * math.log(len(partners.points))
         return u + _TOUCH_BLURS * self.blur

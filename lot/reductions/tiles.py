@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lot.geometry.costs import Cost, Product, SquaredEuclidean, TileWriter
 from lot.geometry.regularizers import CPU, L2, Entropy
+from lot.reductions import meter
 from lot.reductions.backends import Fused, fused_for
 from lot.reductions.precision import full_precision
 from lot.reductions.sums import Sums
@@ -77,6 +78,8 @@ class Pairs:
         ):
             if _seconds_left() <= 0:
                 return
+            done = (rows.start - mine.start) * count + (rows.stop - rows.start) * columns.start
+            meter.report_pass(done, len(mine) * count)
             x, u, y, v = self.x[rows], self.u[rows], self.y[columns], self.v[columns]
             yield rows, columns, self.cost.slack_writer(x, y, u, v, scale, self.dtype)
 
@@ -137,7 +140,12 @@ class Pairs:
 
     def top(self, count: int, scale: float) -> Tensor:
         """The columns of each row's `count` largest slacks, best first, (n, count)."""
-        return summed(self._search(count, scale, located=True)[1])
+        return self.ranked(count, scale)[1]
+
+    def ranked(self, count: int, scale: float) -> tuple[Tensor, Tensor]:
+        """Scale times those slacks, and their columns."""
+        best, where = self._search(count, scale, located=True)
+        return summed(best), summed(where)
 
     @torch.no_grad()
     @full_precision()

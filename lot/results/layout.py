@@ -21,6 +21,9 @@ class Layout:
         value_range: The values of black and white, if the samples are images.
         centre, scale: Training saw (x - centre) / scale. Both are (d,).
         positions: Which columns were the features, in a file without names that had others.
+        cofactor: If there is one, arcsinh(x / cofactor) took the place of x before that.
+        obsm, layer: Where an AnnData file held the features, if not in X.
+        selection: A column, and the value in it that this side's rows had.
     """
 
     columns: tuple[str, ...] | None = None
@@ -29,17 +32,24 @@ class Layout:
     centre: Tensor | None = None
     scale: Tensor | None = None
     positions: tuple[int, ...] | None = None
+    cofactor: float | None = None
+    obsm: str | None = None
+    layer: str | None = None
+    selection: tuple[str, str] | None = None
 
     def encode(self, points: Tensor) -> Tensor:
         """From the user's flat samples to those that training saw."""
+        if self.cofactor:  # Written out, as ONNX Runtime has no asinh or sinh in float64.
+            size = points.double().abs() / self.cofactor
+            points = (points.sign() * (size + (size.square() + 1).sqrt()).log()).to(points.dtype)
         if self.centre is None or self.scale is None:
             return points
         return (points - self.centre.to(points.device)) / self.scale.to(points.device)
 
     def decode(self, points: Tensor) -> Tensor:
-        if self.centre is None or self.scale is None:
-            return points
-        return points * self.scale.to(points.device) + self.centre.to(points.device)
+        if self.centre is not None and self.scale is not None:
+            points = points * self.scale.to(points.device) + self.centre.to(points.device)
+        return (points.exp() - (-points).exp()) * (self.cofactor / 2) if self.cofactor else points
 
 
 def normal_form(name: object) -> str:

@@ -1,22 +1,34 @@
 """A solved problem, and the questions that it answers."""
 
 import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
+from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.randomness import fresh_stream, stream
+from lot.geometry.randomness import fresh_stream
 from lot.reductions.kernel import Side
+from lot.reductions.meter import Shown, metered
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_neighbours
+from lot.results.carrying import pulled, pulled_labels
+from lot.results.draws import Smooth, partners_of
 from lot.results.layout import by_name
-from lot.results.verdict import Verdict, judge_plan
+from lot.results.matches import MAX_SPARSE_ENTRIES, Matcher, Matches, compressed, require_selection
+from lot.results.verdict import Verdict, as_html, judge_plan
 from lot.solvers.solution import Solution
 
 MAX_DENSE_ENTRIES = 100_000_000  # 800 MB in float64.
 _MOST_DRAWN_PARTNERS = 1 << 15  # Each pair takes a pass over this many draws of a continuous side.
+_DEFAULT_MASS = 0.99
+_COLLAPSED = "this plan has collapsed: raise epsilon or the budget"
 
 
 class Plan(Solution):
@@ -48,6 +60,9 @@ class Plan(Solution):
             f"Plan(epsilon={self.epsilon:.4g}, transport_cost={self.transport_cost:.4g}, "
             f"marginal_error={self.marginal_error:.3g}, converged={self.converged})"
         )
+
+    def _repr_html_(self) -> str:
+        return as_html("Plan", self, self.verdict)
 
     @property
     def epsilon(self) -> float:
@@ -98,9 +113,10 @@ class Plan(Solution):
 
     def u(self, x: ArrayLike) -> ArrayLike:
         """The source's potential at any points: (k, d) -> (k,)."""
+        self.require_points("a potential at new points")
         x = by_name(x, self.problem.source.columns)[0]
         points = as_points(x, self.problem.source_shape)
-        return ArrayKind.of(x, points).restore(self.potential_at(self._placed(points)))
+        return ArrayKind.of(x, points).restore(self.potential_at(self.placed(points)))
 
     def v(self, y: ArrayLike) -> ArrayLike:
         """The target's potential at any points: (k, d) -> (k,)."""
@@ -108,9 +124,10 @@ class Plan(Solution):
 
     def barycentric(self, x: ArrayLike) -> ArrayLike:
         """E[Y | x] under the plan, at any points: (k, d) -> (k, d), in the columns' given order."""
+        self.require_points("barycentric()")
         x, places = by_name(x, self.problem.source.columns)
         points = as_points(x, self.problem.source_shape)
-        placed, target = self._placed(points), self.sides[1]
+        placed, target = self.placed(points), self.sides[1]
         values = target.points[:, : self.problem.dim]
         guess = self.source_potential.at(placed) if len(placed) else None
         means = self.problem.kernel.projection(placed, target, values, guess)
@@ -128,25 +145,150 @@ class Plan(Solution):
         """Draw x (n, ...) and y (n, ...) from the plan. Each call draws afresh, unless seeded.
 
         Each pair takes a pass over the target, or over a large fixed draw of a continuous one.
+        The plan of a cost matrix gives the pairs' rows and columns.
         """
-        if n < 1:
-            raise ValueError(f"the number of pairs must be positive, not {n}")
-        generator = fresh_stream() if seed is None else stream(seed, "pairs")
+        generator = fresh_stream(seed, "pairs")
         problem, (source, target) = self.problem, self.sides
         if not isinstance(problem.target, PointCloud):
             target = target.rows(slice(_MOST_DRAWN_PARTNERS))
             target = target._replace(weights=target.weights / target.weights.sum())
-        marginal = problem.kernel.row_marginal
-        if marginal.relaxed:
-            masses = source.weights * marginal.density(source.potential)
-            batch = PointCloud(source.points, masses).draw(n, generator)
-        else:
-            batch = problem.source.draw(n, generator)
+        batch = self._starts(n, generator)
         guess = None if batch.indices is None else source.potential[batch.indices]
-        partners = problem.kernel.draw_partners(batch.points, target, generator, guess)
+        with metered("sample"):
+            partners = problem.kernel.draw_partners(batch.points, target, generator, guess)
         x, y = batch.points[:, : problem.dim], target.points[partners, : problem.dim]
         x, y = x.reshape(n, *problem.source_shape), y.reshape(n, *problem.reversed().source_shape)
-        return self.kind.restore(x), self.kind.restore(y)
+        kind = self.kind if problem.kernel.cost.geometric else replace(self.kind, dtype=torch.long)
+        return kind.restore(x), kind.restore(y)
+
+    def _starts(self, n: int, generator: torch.Generator) -> Batch:
+        """A draw of the plan's first marginal."""
+        if n < 1:
+            raise ValueError(f"the number of samples must be positive, not {n}")
+        source, marginal = self.sides[0], self.problem.kernel.row_marginal
+        if not marginal.relaxed:
+            return self.problem.source.draw(n, generator)
+        masses = source.weights * marginal.density(source.potential)
+        return PointCloud(source.points, masses).draw(n, generator)
+
+    @torch.no_grad()
+    @full_precision()
+    def interpolate(
+        self,
+        t: float,
+        n: int,
+        *,
+        seed: int | None = None,
+        smooth: Smooth = "auto",
+        progress: Shown = "auto",
+    ) -> ArrayLike:
+        """(n, ...) draws of (1 - t) x + t y + sqrt(t (1 - t) epsilon / 2) z, for t in [0, 1].
+
+        (x, y) is from the plan and z is standard normal. That noise makes this the Schroedinger
+        bridge; other costs and regularizers have none. One seed gives the same pairs at every t.
+        `smooth` is that of `Transport.sample`.
+
+        Example:
+            >>> import lot
+            >>> lot.solve([0], [8], epsilon=1e-6).interpolate(0.25, 2).round(1)
+            array([2., 2.])
+        """
+        self.require_points("interpolate()")
+        if not 0 <= t <= 1:
+            raise ValueError(f"t must be in [0, 1], not {t!r}")
+        problem, generator = self.problem, fresh_stream(seed, "interpolate")
+        x = self._starts(n, generator).points
+        with metered("interpolate", progress):
+            y = partners_of(self, x, smooth, generator)
+        points, cost = x[:, : problem.dim].double().lerp(y.double(), float(t)), problem.kernel.cost
+        cost = cost.cost if isinstance(cost, MaskedCost) else cost
+        if cost.quadratic and problem.kernel.regularizer.multiplicative:
+            noise = torch.randn(points.shape, dtype=points.dtype, generator=generator)
+            points += math.sqrt(t * (1 - t) * self.epsilon / 2) * noise.to(points.device)
+        return self.kind.restore(points.reshape(n, *problem.source_shape))
+
+    def matches(
+        self, mass: float | None, top_k: int | None, most_entries: float = MAX_SPARSE_ENTRIES
+    ) -> Iterator[Matches]:
+        """The entries of `sparse`, some rows at a time."""
+        self._require_discrete("sparse()", "plan.sample(n)")
+        require_selection(mass, top_k)
+        if not 1e-20 < (total := self.mass if self.problem.kernel.balanced else 1.0) < math.inf:
+            raise ValueError(_COLLAPSED)
+        source = self.sides[0]._replace(weights=self.sides[0].weights / total)
+        matcher = Matcher(self.problem.kernel, source, self.sides[1], mass or _DEFAULT_MASS, top_k)
+        return matcher.blocks(most_entries)
+
+    def sparse(
+        self, *, mass: float | None = None, top_k: int | None = None, progress: Shown = "auto"
+    ) -> Any:
+        """The largest entries of `dense()`, as a CSR matrix of SciPy's or, for tensors, of torch's.
+
+        It takes about one pass over the pairs, and never holds n x m numbers.
+
+        Args:
+            mass: Keep the fewest entries that hold this share of each row; by default 0.99.
+            top_k: Keep this many entries of each row instead.
+            progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
+
+        Example:
+            >>> import lot
+            >>> lot.solve([0, 1], [3, 2], epsilon=0.05).sparse(top_k=1).indices.tolist()
+            [1, 0]
+        """
+        dtype = np.dtype(np.float64 if self.kind.dtype == torch.float64 else np.float32)
+        with metered("sparse", progress):
+            values, columns, starts = compressed(self.matches(mass, top_k), dtype)
+        shape = tuple(len(side.points) for side in self.sides)
+        if self.kind.numpy:
+            from scipy.sparse import csr_array
+
+            return csr_array((values, columns, starts), shape)
+        parts = (torch.from_numpy(one).to(self.kind.device) for one in (starts, columns, values))
+        with warnings.catch_warnings(action="ignore"):  # Torch calls its CSR a beta.
+            return torch.sparse_csr_tensor(*parts, shape, check_invariants=False)  # type: ignore[call-arg, arg-type]
+
+    def push(self, values: ArrayLike, *, progress: Shown = "auto") -> ArrayLike:
+        """E[values | y] for each target row: (n, ...) values on the source -> (m, ...).
+
+        Example:
+            >>> import lot
+            >>> lot.solve([0, 1], [3, 2], epsilon=0.05).push([10, 20]).round().tolist()
+            [20.0, 10.0]
+        """
+        self._require_discrete("push()", "plan.sample(n)")
+        with metered("push", progress):
+            return pulled(self.reversed(), values, "the source")
+
+    def pull(self, values: ArrayLike, *, progress: Shown = "auto") -> ArrayLike:
+        """E[values | x] for each source row: (m, ...) values on the target -> (n, ...)."""
+        self._require_discrete("pull()", "plan.barycentric(x)")
+        with metered("pull", progress):
+            return pulled(self, values, "the target")
+
+    def transfer_labels(
+        self, labels: ArrayLike = None, *, missing: Any = None, progress: Shown = "auto"
+    ) -> tuple[ArrayLike, ArrayLike]:
+        """Each target row's likeliest class (m,), and every class's probability (m, classes).
+
+        Classes are in sorted order, or in that of their categories. Rows without a label have no
+        vote. A pandas Series gives a Series and a DataFrame.
+
+        Args:
+            labels: The source's (n,) classes; by default those that it came with. None, NaN and ""
+                are missing labels.
+            missing: Another value that means so, such as -1.
+            progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
+
+        Example:
+            >>> import lot
+            >>> plan = lot.solve([0, 0.1, 5], [5, 0, 0.1], epsilon=0.1)
+            >>> plan.transfer_labels(["low", None, "high"])[0].tolist()
+            ['high', 'low', 'low']
+        """
+        self._require_discrete("transfer_labels()", "plan.sample(n)")
+        with metered("labels", progress):
+            return pulled_labels(self.reversed(), labels, "the source", missing)
 
     def dense(self) -> ArrayLike:
         """The (n, m) matrix of the plan. It sums to 1, or to `mass` if a marginal is relaxed."""
@@ -155,13 +297,13 @@ class Plan(Solution):
         if len(source.points) * len(target.points) > MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"a dense {len(source.points):,} x {len(target.points):,} plan is over the limit "
-                f"of {MAX_DENSE_ENTRIES:,} entries; use plan.sample(n) or plan.barycentric(x)"
+                f"of {MAX_DENSE_ENTRIES:,} entries; use plan.sparse(), plan.push() or plan.pull()"
             )
         matrix = kernel.dense(source, target).to(torch.promote_types(kernel.dtype, self.kind.dtype))
         matrix.mul_(source.weights[:, None].to(matrix.dtype)).mul_(target.weights.to(matrix.dtype))
         if kernel.balanced:
             if not 1e-20 < (total := float(matrix.sum())) < math.inf:
-                raise ValueError("this plan has collapsed: raise epsilon or the budget")
+                raise ValueError(_COLLAPSED)
             matrix /= total
         return self.kind.restore(matrix)
 
@@ -171,10 +313,10 @@ class Plan(Solution):
 
     def priced(self, batch: Batch) -> Side:
         """Any batch of source points, with u."""
-        points = self._placed(batch.points)
+        points = self.placed(batch.points)
         return Side(points, batch.weights.to(points.device), self.potential_at(points))
 
-    def _placed(self, points: Tensor) -> Tensor:
+    def placed(self, points: Tensor) -> Tensor:
         """Points on the plan's device, with the label columns of their nearest source point."""
         support, dim = self.sides[0].points, self.problem.dim
         points = points.to(support.device)
@@ -182,6 +324,11 @@ class Plan(Solution):
             return points
         nearest = nearest_neighbours(points, support[:, :dim])[:, 0]
         return torch.cat([points, support[nearest, dim:].to(points.dtype)], 1)
+
+    def require_points(self, question: str) -> None:
+        if not self.problem.kernel.cost.geometric:
+            instead = "use plan.potentials(), plan.sparse(), plan.push() or plan.pull()"
+            raise ValueError(f"{question} needs points, but this plan has only costs; {instead}")
 
     def _require_discrete(self, question: str, instead: str) -> None:
         if not self.problem.discrete:

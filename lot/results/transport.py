@@ -1,7 +1,9 @@
 """A fitted transport, and its file."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,15 @@ from torch import Tensor
 
 from lot.geometry.arrays import ArrayLike, as_points, like_input
 from lot.geometry.devices import working_device
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import fresh_stream, stream
 from lot.networks.architectures import frozen_copy, in_blocks
 from lot.networks.maps import NetworkMap
+from lot.reductions.meter import Shown, metered, report
 from lot.reductions.precision import full_precision
+from lot.results.draws import Smooth, partners_of
 from lot.results.layout import Layout, by_name
 from lot.results.plan import Plan
-from lot.results.verdict import Verdict, summarize
+from lot.results.verdict import Verdict, as_html, summarize
 
 
 @dataclass(eq=False)
@@ -60,18 +64,65 @@ class Transport:
     @property
     def verdict(self) -> Verdict:
         """The plan's verdict, and the map's on held-out points, as the command line prints it."""
-        return summarize(self)
+        with metered("verdict"):
+            return summarize(self)
 
     def __repr__(self) -> str:
         return f"Transport({self.plan!r}, inverse={self.inverse_map is not None})"
 
+    def _repr_html_(self) -> str:
+        title = "Transport" + " with an inverse" * (self.inverse_map is not None)
+        return as_html(title, self.plan, self.verdict)
+
     def __call__(self, x: ArrayLike) -> ArrayLike:
         """Map source points to the target's space: (k, ...) -> (k, ...), of the same kind."""
-        return self._apply(x, inverse=False)
+        return self._mapped(x, inverse=False)
 
     def inverse(self, y: ArrayLike) -> ArrayLike:
         """Map (k, ...) target points to the source's space. Needs a fit with `inverse=True`."""
-        return self._apply(y, inverse=True)
+        return self._mapped(y, inverse=True)
+
+    def sample(
+        self,
+        x: ArrayLike,
+        *,
+        seed: int | None = None,
+        inverse: bool = False,
+        smooth: Smooth = "auto",
+        progress: Shown = "auto",
+    ) -> ArrayLike:
+        """One draw of Y given x under the plan, at any points: (k, ...) -> (k, ...).
+
+        Args:
+            x: Source points, new ones too. Repeat a point for several draws. No map is needed.
+            seed: Each call draws afresh, unless it is seeded.
+            inverse: Draw X given target points instead.
+            smooth: If false, each draw is one of the target's points, or of a large stored draw of
+                a continuous target. If true, draws come from a mixture of Gaussians that is
+                fitted at the first call. "auto" takes that for a continuous target if the stored
+                draw is too sparse or the plan has not converged, and the mixture passes for it.
+            progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
+
+        Example:
+            >>> import lot
+            >>> lot.Transport(lot.solve([0, 1], [2, 4], epsilon=0.01)).sample([0.1, 0.9])
+            array([2., 4.])
+        """
+        self.plan.require_points("sample()")
+        view, generator = self._reverse if inverse else self.plan, fresh_stream(seed, "sample")
+
+        def drawn(points: Tensor, before: Layout, after: Layout) -> Tensor:
+            if not len(points):
+                return points
+            starts = view.placed(before.encode(points))
+            return after.decode(partners_of(view, starts, smooth, generator))
+
+        with metered("sample", progress):
+            return self._apply(x, inverse, drawn)
+
+    @cached_property
+    def _reverse(self) -> Plan:
+        return self.plan.reversed()
 
     def to(self, device: str | torch.device) -> "Transport":
         """The same transport, computing on `device`. Results still follow their input."""
@@ -95,24 +146,34 @@ class Transport:
             raise ValueError("this transport has no map yet; train one with --plan and this path")
         return network
 
-    def _apply(self, values: ArrayLike, inverse: bool) -> ArrayLike:
+    def _mapped(self, values: ArrayLike, inverse: bool) -> ArrayLike:
         network = self.network(inverse)
+
+        def mapped(points: Tensor, before: Layout, after: Layout) -> Tensor:
+            def block(rows: Tensor) -> Tensor:
+                # Contiguous, as a matrix product rounds differently for another order in memory.
+                image = network(before.encode(rows.to(network.offset.device).contiguous()))
+                return after.decode(image).to(rows)
+
+            return in_blocks(block, points, report)
+
+        with metered("transform"):
+            return self._apply(values, inverse, mapped)
+
+    def _apply(
+        self, values: ArrayLike, inverse: bool, function: Callable[[Tensor, Layout, Layout], Tensor]
+    ) -> ArrayLike:
+        """`function` takes flat points, and the layouts of their side and of the other."""
         before, after = self.layouts[::-1] if inverse else self.layouts
         array, places = by_name(values, before.columns)
         if places:
             # A DataFrame keeps its index, its order of columns and those that are not mapped.
             frame = values.copy()
-            frame.isetitem(places, self._apply(array, inverse))
+            frame.isetitem(places, self._apply(array, inverse, function))
             return frame
         points = as_points(values, self.shape(inverse))
-
-        def mapped(block: Tensor) -> Tensor:
-            # Contiguous, as a matrix product rounds differently for another order in memory.
-            image = network(before.encode(block.to(network.offset.device).contiguous()))
-            return after.decode(image).to(block)
-
         with full_precision():
-            return like_input(in_blocks(mapped, points), values, points)
+            return like_input(function(points, before, after), values, points)
 
     def generate(self, count: int, seed: int = 0) -> Tensor:
         """Map `count` fresh source samples; the result is (count, *the target's shape)."""

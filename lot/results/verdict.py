@@ -1,5 +1,6 @@
 """Whether a finished transport is any good, and what to change if it is not."""
 
+import html
 import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,9 @@ class Verdict(dict[str, Any]):
         return describe(self)
 
     __repr__ = __str__
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))  # IPython would list the keys of any dict.
 
 
 def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
@@ -229,3 +233,17 @@ def describe(summary: dict[str, Any]) -> str:
     if "l2_uvp" in summary:
         lines.append(f"L2-UVP against the true map: {summary['l2_uvp']:.3g}%.")
     return "\n".join(lines + [f"Advice: {advice}." for advice in summary["advice"]])
+
+
+def as_html(title: str, plan: "Plan", verdict: Verdict) -> str:
+    """What a notebook shows: the problem in one line, then the verdict."""
+    problem, kernel = plan.problem, plan.problem.kernel
+    source, target = (
+        f"{len(side):,} points" if isinstance(side, PointCloud) else "a continuous measure"
+        for side in problem.measures
+    )
+    space = f"in dimension {problem.dim}" if kernel.cost.geometric else "by a matrix of costs"
+    parts = [f"from {source} to {target} {space}", type(kernel.regularizer).__name__]
+    parts += [] if kernel.balanced else [f"unbalanced, moving the mass {plan.mass:.3g}"]
+    heading, body = html.escape("; ".join(parts)), html.escape(str(verdict))
+    return f'<p><b>{title}</b> {heading}</p><pre style="white-space: pre-wrap">{body}</pre>'

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 
 from lot.geometry.devices import STEPS_PER_WAIT
+from lot.reductions import meter
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import abandoned_at
 from lot.reductions.workers import agreed, sharing_work
@@ -113,6 +114,7 @@ class Progress:
             if not self.shared or self.steps % STEPS_PER_WAIT == 0:
                 self.seconds = self._elapsed()
             self._note_spent_budget()
+            meter.report(self.fraction_done)
             if due := bool(self.stop_reason) or self.steps >= self.next_check:
                 before = self._elapsed()
                 with full_precision(), torch.no_grad():

@@ -26,7 +26,7 @@ _SAFETY = 0.5  # The bounds are of the objective, which the cost follows only ro
 _NEGLIGIBLE = 0.01  # In blurs: a smaller cost is as good as zero, and no share of it is asked for.
 _PARTNERS = 32  # They give a mean cost to a fifth, which is enough for a bound.
 _CELLS, _SKETCH = 256, 1 << 14  # Enough to give each cluster its own, and solved in a moment.
-_MOST_UNMERGED_PAIRS = 1 << 22  # Points with forbidden pairs cannot be merged into cells.
+_MOST_UNMERGED_PAIRS = 1 << 22  # Forbidden pairs and tables of costs allow no cells.
 TIGHT_TOLS = (1e-4, 1e-6)  # The first, which is quicker, sees one row in a few thousand cross.
 _SWEEPS = 200  # In a step of a tight solve; one that needs more has stalled.
 _WIDEST = 1e15  # In blurs: float64 rounds a larger cost by more than the blur.
@@ -120,12 +120,12 @@ def coarse_solution(
     kernel: Kernel, source: Side, target: Side
 ) -> tuple[Kernel, tuple[Side, Side]] | None:
     """A tight entropic solution between cells, which hold the exact mass of each cluster."""
-    if kernel.forbids and len(source.points) * len(target.points) > _MOST_UNMERGED_PAIRS:
+    if not kernel.merges and len(source.points) * len(target.points) > _MOST_UNMERGED_PAIRS:
         return None
     sides, sizes = [], []
     for side in (source, target):
         side, size = side.rows(side.weights > 0), 0.0
-        if len(side.points) > _CELLS and not kernel.forbids:
+        if len(side.points) > _CELLS and kernel.merges:
             cloud = PointCloud.sharing(side.points, side.weights)
             cells = cells_of(cloud, 0, _SKETCH)(_CELLS)
             side, size = (

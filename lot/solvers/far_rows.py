@@ -9,9 +9,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost
 from lot.geometry.measures import PointCloud
 from lot.geometry.regularizers import Entropy
+from lot.geometry.tables import TableCost
 from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Deadline
 from lot.solvers.certificate import tightly
@@ -20,16 +20,6 @@ from lot.solvers.sweeps import unpriced
 _SPARE, _FEWEST_CANDIDATES = 2, 32  # A far row looks at this many times the partners that all need.
 _MOST_PAIRS, _MOST_RANKED = 1 << 22, 1 << 24  # A larger problem is no longer small.
 _TOL, _SWEEPS = 0.01, 200  # Of the lightest far row's mass, which carries much of the cost.
-
-
-class _Table(Cost):
-    """Its points are the numbers of rows and columns."""
-
-    def __init__(self, costs: Tensor) -> None:
-        self.costs = costs
-
-    def paired(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.costs[x[..., 0].long(), y[..., 0].long()]
 
 
 def _candidates(kernel: Kernel, far: Side, core: Side) -> Tensor | None:
@@ -78,7 +68,7 @@ def with_far_rows(
         costs[:n, -1] = _beyond(costs[:n, m:-1].T)
     weights = (torch.cat([one, (1 - one.sum()).clamp_min(1e-12)[None]]) for one in (a, b))
     first, second = (unpriced(torch.arange(len(one)).to(one)[:, None], one) for one in weights)
-    small = replace(kernel, cost=_Table(costs), regularizer=Entropy(), epsilon=kernel.blur)
+    small = replace(kernel, cost=TableCost(costs), regularizer=Entropy(), epsilon=kernel.blur)
     tol = _TOL * float(torch.cat([a[:n], b[:m]]).min())
     if not (solved := tightly(small, first, second, tol, _SWEEPS, deadline)):
         return None

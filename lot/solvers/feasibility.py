@@ -8,6 +8,7 @@ from lot.geometry.measures import Measure
 from lot.geometry.problem import Problem
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy
+from lot.geometry.tables import TableCost
 from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Deadline
 from lot.solvers.sweeps import solve_by_sweeps, unpriced
@@ -21,6 +22,8 @@ _SHORTFALL = 1e-6  # Less missing mass than this is rounding.
 def forbids_pairs(cost: Cost, source: Measure, target: Measure) -> bool:
     if cost.reversed() is cost:
         return False  # A built-in cost.
+    if isinstance(cost, TableCost):
+        return bool(cost.costs.max() == torch.inf)
     count = max(64, min(_SCANNED_POINTS, _SCANNED_NUMBERS // source.dim))
     x, y = (side.reference.points for side in (source, target))
     x, y = (one[torch.randperm(len(one), generator=stream("scan"))[:count]] for one in (x, y))

@@ -103,14 +103,14 @@ class _Ladder:
         stretch = (
             (float(one.squared_radii.max()) / (one.core.variance or math.inf)) ** 0.5
             for one in self.clouds
-            if one.core is not one
+            if self.kernel.cost.geometric and one.core is not one
         )
         self.easy = points.problem.easy_widening * max(1.0, math.prod(stretch))
 
     def solve(self) -> Start:
         points = self.points
         few = points.pairs <= SMALL_PAIRS or min(map(len, self.clouds)) <= _FIRST_CELLS
-        if few or self.kernel.forbids:
+        if few or not self.kernel.merges:
             margin = _TINY_MARGIN if points.pairs <= _TINY_PAIRS else _SMALL_MARGIN
             return points.finish(points.unpriced, self.easy, 1 / margin if few else AIM)
         start = self._around_far_rows() or self._climb()

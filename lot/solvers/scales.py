@@ -28,6 +28,7 @@ _LONELY, _LONELY_IF_LARGE = 0.5, 0.25  # The share that may have fewer; it makes
 _STEP, _MOST_STEPS = 2, 60  # The blur is halved, over any range that float64 has digits for.
 _GLANCES = ((24, 0.8), (128, 0.57))  # If such a share of so many points is lonely, half of all are.
 _FLAT = 1e-9  # Of the clouds' sizes: smaller products may be all rounding.
+_LOSS_POINTS, _LOSS_BLUR = 256, 0.1  # That share gives about the blur that a solve starts from.
 _SAME = 1e-6  # In blurs: closer points may be copies, which would hide the other partners.
 
 
@@ -82,6 +83,23 @@ def _spread(kept: np.ndarray, swapped: np.ndarray, flat: float = 1.0) -> float:
     return float(swaps[:rank].sum() + swaps[rank] * (len(swaps) - rank)) / len(swaps)
 
 
+@torch.no_grad()
+def loss_epsilon(cost: Cost, *clouds: tuple[Tensor, Tensor]) -> float:
+    """A loss's default, from the (points, weights) of each side with itself.
+
+    It is a power of two, so that it is constant nearby and the gradient is the value's own.
+    """
+    spread = 0.0
+    for points, weights in clouds:
+        rows = weights.nonzero()[:, 0]
+        rows = rows[:: math.ceil(len(rows) / _LOSS_POINTS)]
+        x, a = points[rows].double(), weights[rows] / weights[rows].sum()
+        costs = cost.matrix(x, x).nan_to_num(posinf=0)
+        costs = costs - a @ costs  # Terms in one point alone do not shape a plan.
+        spread += float(a @ (costs - (costs @ a)[:, None]).abs_() @ a) / len(clouds)
+    return 2.0 ** round(math.log2(_LOSS_BLUR * spread)) if spread > 0 else 1.0
+
+
 def fineness(cost: Cost, measure: Measure) -> float:
     """The factor, at most 1, on the usual blur that the measure's finest structure asks for.
 
@@ -89,7 +107,9 @@ def fineness(cost: Cost, measure: Measure) -> float:
     wholly across a cluster or a column that is narrower than the blur. The blur is narrowed until
     that pull is slight, or until the sample has too few points inside it.
     """
-    return 1.0 if _is_plainly_sparse(cost, measure) else _measured_fineness(cost, measure)
+    if not cost.geometric or _is_plainly_sparse(cost, measure):
+        return 1.0
+    return _measured_fineness(cost, measure)
 
 
 @torch.no_grad()

@@ -17,7 +17,7 @@ from lot.solvers.budget import Deadline
 
 MOST_CACHED_PAIRS = 1 << 25  # H is kept between sweeps up to 128 MB, and computed afresh beyond.
 SMALL_PAIRS = 1 << 22  # Such a problem's H stays in the last cache.
-_LIGHTEST = 1e-12  # A lighter point's sums could underflow in C, which has no second way.
+LIGHTEST = 1e-12  # A lighter point's sums could underflow in C, which has no second way.
 _REACH_PER_TOL, _LEAST_REACH = 2.0**22, 256  # A move of more epsilons rounds by a quarter of `tol`.
 _MOST_RESTARTS = 6  # Each start from a fresh slack gains float32's digits.
 _MOST_DRIFT = 18.0  # In epsilons: a kept H can be rescaled this far and keep float32's digits.
@@ -25,8 +25,8 @@ _ANDERSON_MEMORY = 8  # Older steps add little, and make the extrapolation ill-c
 _ANDERSON_RIDGE = 1e-5  # Bounds the extrapolation while the residual hardly changes.
 _SETBACK, _WORST_SETBACK = 1.5, 2  # The error may rise this much over the last, and the least, one.
 _PATIENCE, _PROGRESS = 100, 0.9  # Sweeps that gain less than this have stalled, as at a gap.
-_ANNEALING_RATIO = 3  # Epsilon falls by about this a step, so the last answer stays a good start.
-_ROUGH_TOL, _ROUGH_SWEEPS = 0.02, 30  # A step on the way down only needs to be rough.
+ANNEALING_RATIO = 3  # Epsilon falls by about this a step, so the last answer stays a good start.
+ROUGH_TOL, ROUGH_SWEEPS = 0.02, 30  # A step on the way down only needs to be rough.
 
 
 class Swept(NamedTuple):
@@ -144,6 +144,13 @@ def solve_by_sweeps(
     )
 
 
+def native_settings(tol: float, most_sweeps: int, seconds: float) -> dict[str, float]:
+    settings = {"tol": tol, "most_sweeps": most_sweeps, "seconds": seconds, "drift": _MOST_DRIFT}
+    settings |= {"ridge": _ANDERSON_RIDGE, "setback": _SETBACK, "worst_setback": _WORST_SETBACK}
+    settings |= {"patience": _PATIENCE, "progress": _PROGRESS}
+    return settings | {"reach": max(_LEAST_REACH, _REACH_PER_TOL * tol)}
+
+
 def _swept_natively(
     kernel: Kernel, source: Side, target: Side, tol: float, most_sweeps: int, deadline: Deadline
 ) -> Swept | None:
@@ -153,19 +160,11 @@ def _swept_natively(
     plain = type(kernel.regularizer) is Entropy and kernel.balanced and not kernel.forbids
     if not (isinstance(fused, Native) and plain and n * m <= SMALL_PAIRS):
         return None
-    if min(a.numpy().min(), b.numpy().min()) < _LIGHTEST:
+    if min(a.numpy().min(), b.numpy().min()) < LIGHTEST:
         return None
-    settings = {
-        "tol": tol,
-        "most_sweeps": most_sweeps,
-        "drift": _MOST_DRIFT,
-        "ridge": _ANDERSON_RIDGE,
-    }
-    settings |= {"setback": _SETBACK, "worst_setback": _WORST_SETBACK}
-    settings |= {"patience": _PATIENCE, "progress": _PROGRESS}
-    settings["reach"] = max(_LEAST_REACH, _REACH_PER_TOL * tol)
     # Each rank solves the whole problem, so no rank's own clock may end it.
-    settings["seconds"] = deadline.remaining() if rank_count() == 1 else math.inf
+    seconds = deadline.remaining() if rank_count() == 1 else math.inf
+    settings = native_settings(tol, most_sweeps, seconds)
     slacks = x.new_empty(n, m, dtype=kernel.dtype)
     for _ in range(_MOST_RESTARTS):
         write = kernel.cost.slack_writer(x, y, u, v, 1 / (epsilon * math.log(2)), kernel.dtype)
@@ -228,13 +227,13 @@ def anneal(
     deadline: Deadline,
 ) -> Swept:
     """Solve at `kernel`, coming down from `start` times its epsilon in loosely solved steps."""
-    steps = int(math.log(max(start, 1), _ANNEALING_RATIO))
-    rough = max(tol, _ROUGH_TOL)
+    steps = int(math.log(max(start, 1), ANNEALING_RATIO))
+    rough = max(tol, ROUGH_TOL)
     for step in range(steps, 0, -1):
         if deadline.passed():
             break
         wide = kernel.widened(start ** (step / steps))
-        source, target = solve_by_sweeps(wide, source, target, rough, _ROUGH_SWEEPS, deadline)[:2]
+        source, target = solve_by_sweeps(wide, source, target, rough, ROUGH_SWEEPS, deadline)[:2]
     return solve_by_sweeps(kernel, source, target, tol, most_sweeps, deadline)
 
 
@@ -252,7 +251,7 @@ def anneal_tightly(
     Potentials are nearly linear in the blur, so each step starts on the line through the last two.
     Otherwise the share of mass that crosses a gap would be cubed at each step, and soon lost.
     """
-    steps = math.ceil(math.log(max(start, 1), _ANNEALING_RATIO))
+    steps = math.ceil(math.log(max(start, 1), ANNEALING_RATIO))
     solved: list[tuple[float, tuple[Side, Side]]] = []
     for step in range(steps, -1, -1):
         wide = kernel.widened(start ** (step / steps) if step else 1)

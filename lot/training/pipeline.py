@@ -6,6 +6,7 @@ from typing import Literal, TypeVar
 
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.measures import PointCloud
+from lot.reductions import meter
 from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.solvers.budget import Deadline
@@ -98,6 +99,7 @@ class Pipeline:
             waiting = shares[len(earlier_seconds) :]
             seconds = deadline.remaining() - sum(earlier_seconds)
             stage.progress.allow(seconds * waiting[0] / sum(waiting))
+            meter.turn_to(stage.name)
             earlier_seconds.append(train(stage) or 0)
 
         if isinstance(self.dual, Stage):

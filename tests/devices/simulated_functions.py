@@ -81,10 +81,10 @@ def test_a_fit_stays_on_its_device_and_is_saved_for_any(gpus, options, tmp_path)
 
 def test_a_map_on_a_device_is_exported_for_the_cpu(gpus, tmp_path):
     transport = lot.fit(X.to(SECOND), Y, standardize=True, max_steps=2)
-    with mock.patch("torch.export.export", side_effect=lambda whole, *_, **__: whole) as export:
-        # Tracing would go around the simulation, so look at what it is given.
-        with mock.patch("torch.export.save"):
-            transport.export(tmp_path / "map.pt2")
+    # Tracing would go around the simulation, so look at what it is given.
+    tracing = mock.patch("torch.export.export", side_effect=lambda whole, *_, **__: whole)
+    with tracing as export, mock.patch("torch.export.save"):
+        transport.export(tmp_path / "map.pt2")
     whole, (example,) = export.call_args.args
     held = (*whole.state_dict().values(), whole.before.centre, whole.after.scale, example)
     assert all(one.is_cpu for one in held) and torch.allclose(whole(X), transport(X), atol=1e-5)

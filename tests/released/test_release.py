@@ -36,7 +36,12 @@ def test_a_public_name_takes_its_arguments(name, before):
     assert owner in lot.__all__
     value = getattr(getattr(lot, owner), member) if member else getattr(lot, owner)
     if before:
-        now = surface.arguments(value)
+        required = {one[0] for one in before if one[2] == "required"}
+        # An argument that had to be given may since have gained a default.
+        now = [
+            [*one[:2], "required"] if one[0] in required else one
+            for one in surface.arguments(value)
+        ]
         by_position = [one for one in before if one[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(by_position)] == by_position
         assert all(one in now for one in before)

@@ -1,8 +1,9 @@
 """File formats, chosen by suffix. A new one is a Reader, a Writer and a row of `_FORMATS`."""
 
+import os
 from pathlib import Path
 
-from lot.io.formats import arrays, h5ad, images, parquet, text
+from lot.io.formats import arrays, fcs, h5ad, images, parquet, text, xlsx
 from lot.io.formats.base import Reader, ReadOptions, Writer
 
 _FORMATS: dict[tuple[str, ...], tuple[type[Reader], type[Writer]]] = {
@@ -11,8 +12,16 @@ _FORMATS: dict[tuple[str, ...], tuple[type[Reader], type[Writer]]] = {
     (".npy", ".npz", ".pt", ".pth"): (arrays.ArrayReader, arrays.ArrayWriter),
     (".parquet", ".pq"): (parquet.ParquetReader, parquet.ParquetWriter),
     (".h5ad",): (h5ad.AnnDataReader, h5ad.AnnDataWriter),
+    (".fcs",): (fcs.FCSReader, fcs.FCSWriter),
+    (".xlsx",): (xlsx.SheetReader, xlsx.SheetWriter),
     images.IMAGE_SUFFIXES: (images.PixelReader, images.ImageWriter),
 }
+
+
+def expand(path: str) -> Path:
+    """Expand ~ and environment variables; $LOT_DATA_DIR is ./data unless it is set."""
+    text = os.path.expandvars(path).replace("$LOT_DATA_DIR", "data")
+    return Path(text).expanduser()
 
 
 def _format_of(path: Path) -> tuple[type[Reader], type[Writer]]:

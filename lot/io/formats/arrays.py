@@ -56,8 +56,7 @@ class ArrayReader(Reader):
             raise ValueError(f"{self.path} holds the arrays {names}; choose one with --key")
         return contents[key]
 
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        others = self.others(features)
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
         for start in range(0, len(self.array), self.chunk_rows):
             block = self.array[start : start + self.chunk_rows]
             flat = block.reshape(len(block), self.width)
@@ -65,10 +64,10 @@ class ArrayReader(Reader):
             self.require_finite(values, features, start)
             yield Rows(values, {position: flat[:, position] for position in others})
 
-    def read(self, features: Sequence[int]) -> Rows:
-        if list(features) != self.numeric or not features:
-            return super().read(features)
-        for _ in self.chunks(features):
+    def read(self, features: Sequence[int], others: Sequence[int] = ()) -> Rows:
+        if list(features) != self.numeric or not features or others:
+            return super().read(features, others)
+        for _ in self.chunks(features, others):
             pass
         return Rows(self.array)
 

@@ -11,6 +11,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from lot.reductions.meter import metered, tallied
+
 notices = logging.getLogger("lot")
 
 CHUNK_NUMBERS = 1 << 19  # A chunk of text cells then takes some tens of megabytes.
@@ -27,6 +29,9 @@ class ReadOptions:
     key: str | None = None
     folder_as: Literal["images", "bands"] | None = None
     crop: tuple[int, int, int, int] | None = None
+    obsm: str | None = None
+    layer: str | None = None
+    sheet: str | None = None
 
 
 @dataclass
@@ -35,6 +40,9 @@ class Rows:
 
     values: np.ndarray
     others: dict[int, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
 
 class Reader(ABC):
@@ -46,6 +54,7 @@ class Reader(ABC):
         numeric: The positions of the columns that could be features.
         row_names: The position of the column that names the rows, which is never a feature.
         shape: A sample's shape, if the file holds arrays and not columns.
+        cofactor: The arcsinh's usual one for such data, if they need that transform.
     """
 
     names: list[str] | None = None
@@ -53,6 +62,7 @@ class Reader(ABC):
     numeric: list[int]
     row_names: int | None = None
     shape: tuple[int, ...] | None = None
+    cofactor: float | None = None
     pixels = False
     value_range: tuple[float, float] | None = None
 
@@ -60,19 +70,25 @@ class Reader(ABC):
         self.path, self.options = path, options
 
     @abstractmethod
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        """The rows in order, with the `features` columns as finite numbers."""
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
+        """The rows in order: the `features` columns as finite numbers, and `others` as they are."""
 
     def others(self, features: Sequence[int]) -> list[int]:
         return sorted(set(range(self.width)) - set(features))
 
-    def read(self, features: Sequence[int]) -> Rows:
-        parts = list(self.chunks(features))
+    def read(self, features: Sequence[int], others: Sequence[int] = ()) -> Rows:
+        with metered(f"reading {self.path.name}"):
+            parts = list(tallied(self.chunks(features, others)))
         if not parts:
             raise ValueError(f"{self.path} is empty: it has no rows of data")
         cells = {p: [np.asarray(part.others[p]) for part in parts] for p in parts[0].others}
-        others = {position: np.concatenate(column) for position, column in cells.items()}
-        return Rows(np.concatenate([part.values for part in parts]), others)
+        joined = {position: np.concatenate(column) for position, column in cells.items()}
+        return Rows(np.concatenate([part.values for part in parts]), joined)
+
+    def require_numbers(self) -> None:
+        if not self.numeric:
+            remedy = "if it should, give --delimiter or --decimal"
+            raise ValueError(f"{self.path} has no columns of numbers; {remedy}")
 
     @property
     def chunk_rows(self) -> int:
@@ -90,11 +106,29 @@ class Reader(ABC):
             raise ValueError(f"{self.path}, {found}; remove or fill it")
 
 
-class Writer(ABC):
-    """Writes what `reader` reads, with the `features` columns replaced."""
+class Described(Reader):
+    """Stands for rows that come from no file, so that a writer can take them."""
 
-    def __init__(self, path: Path, reader: Reader, features: Sequence[int]) -> None:
-        self.path, self.reader, self.features = path, reader, list(features)
+    def __init__(self, width: int, names: Sequence[str] | None) -> None:
+        super().__init__(Path("the result"), ReadOptions())
+        self.width, self.names = width, list(names) if names else None
+
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
+        return iter(())
+
+
+class Writer(ABC):
+    """Writes what `reader` reads, with the `features` columns replaced.
+
+    In a file that holds several arrays, `key` names the new one.
+    """
+
+    takes_key = holds_text = False
+
+    def __init__(
+        self, path: Path, reader: Reader, features: Sequence[int], key: str | None = None
+    ) -> None:
+        self.path, self.reader, self.features, self.key = path, reader, list(features), key
 
     @abstractmethod
     def write(self, chunks: Iterator[Rows]) -> None: ...
@@ -107,7 +141,7 @@ class Writer(ABC):
 
     def warn_of_lost_columns(self) -> None:
         if lost := ", ".join(map(self.reader.column_label, self.reader.others(self.features))):
-            notices.warning(f"an array holds only the features, so it leaves out: {lost}")
+            notices.warning(f"that format holds only the features, so it leaves out: {lost}")
 
 
 def extra(module: str, name: str, path: Path) -> ModuleType:

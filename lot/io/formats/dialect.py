@@ -109,15 +109,19 @@ def _find_encoding(path: Path) -> str:
     return "utf-8"
 
 
-def _sample(path: Path, encoding: str, delimiter: str) -> list[Line]:
+def first_lines(lines: Iterator[Line]) -> list[Line]:
     sample, cells = [], 0
-    with open_lines(path, encoding, delimiter) as lines:
-        for line in itertools.islice(lines, _SAMPLED_LINES):
-            sample.append(line)
-            cells += len(line[1])
-            if cells > _SAMPLED_CELLS and len(sample) > _FEWEST_LINES:
-                break
+    for line in itertools.islice(lines, _SAMPLED_LINES):
+        sample.append(line)
+        cells += len(line[1])
+        if cells > _SAMPLED_CELLS and len(sample) > _FEWEST_LINES:
+            break
     return sample
+
+
+def _sample(path: Path, encoding: str, delimiter: str) -> list[Line]:
+    with open_lines(path, encoding, delimiter) as lines:
+        return first_lines(lines)
 
 
 def _body(sample: list[Line]) -> list[list[str]]:
@@ -197,6 +201,13 @@ def sniff(path: Path, options: ReadOptions) -> Dialect:
         sample = _sample(path, encoding, delimiter)
     else:
         delimiter, sample = _find_delimiter(path, encoding)
+    return dialect_of(path, sample, options, encoding, delimiter)
+
+
+def dialect_of(
+    path: Path, sample: list[Line], options: ReadOptions, encoding: str, delimiter: str
+) -> Dialect:
+    """What the first lines show of a table whose cells are already apart."""
     # A table of text alone can still be a file of labels.
     body = _body(sample[1:]) or _body(sample) or [cells for _, cells in sample[-1:]]
     if not body:

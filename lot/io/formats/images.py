@@ -87,7 +87,7 @@ class PixelReader(Reader):
         self.width = self.image.shape[2]
         self.shape, self.numeric = (self.width,), list(range(self.width))
 
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
         pixels = self.image.reshape(-1, self.width)
         for start in range(0, len(pixels), self.chunk_rows):
             yield Rows(pixels[start : start + self.chunk_rows])
@@ -115,7 +115,7 @@ class ImageFolderReader(Reader):
         self._size, self.shape = first.shape, (first.shape[2], *first.shape[:2])
         self.width, self.numeric = first.size, list(range(first.size))
 
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
         for start in range(0, len(self.files), self.chunk_rows):
             images = []
             for file in self.files[start : start + self.chunk_rows]:

@@ -28,8 +28,8 @@ class ParquetReader(Reader):
         numbers = (any(kind(column.type) for kind in kinds) for column in self.schema)
         self.numeric = [place for place, yes in enumerate(numbers) if yes and place not in index]
 
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        others, first_row = self.others(features), 0
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
+        first_row = 0
         for batch in self.file.iter_batches(self.chunk_rows):
             values = np.empty((len(batch), len(features)))
             for place, position in enumerate(features):
@@ -40,6 +40,8 @@ class ParquetReader(Reader):
 
 
 class ParquetWriter(Writer):
+    holds_text = True
+
     def write(self, chunks: Iterator[Rows]) -> None:
         arrow = extra("pyarrow", "parquet", self.path)
         parquet = extra("pyarrow.parquet", "parquet", self.path)

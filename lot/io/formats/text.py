@@ -5,13 +5,22 @@ import gzip
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lot.io.formats.base import Reader, ReadOptions, Rows, Writer, notices
-from lot.io.formats.dialect import MISSING, Line, is_number, open_lines, parse_number, sniff
+from lot.io.formats.dialect import (
+    MISSING,
+    Dialect,
+    Line,
+    is_number,
+    open_lines,
+    parse_number,
+    sniff,
+)
 
 _ROW_NAME_HEADERS = ("", "unnamed: 0", "unnamed: 0.1")
 _SUMMARY_WORDS = ("total", "totals", "sum", "mean", "average")
@@ -22,7 +31,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 class TextReader(Reader):
     def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(path, options)
-        self.dialect = dialect = sniff(path, options)
+        self.dialect = dialect = self._sniff()
         self.names, self.width = dialect.names, dialect.width
         # Sorting the columns, or saving through pandas again, moves row names from the first place.
         names = self.names if self.names and self.width > 1 else []
@@ -35,10 +44,15 @@ class TextReader(Reader):
             self.names, self.width = self.names[:-1], self.width - 1
         self.numeric = [position for position in dialect.numeric if position not in unnamed]
 
-    def chunks(self, features: Sequence[int]) -> Iterator[Rows]:
-        dialect, first_row, sums = self.dialect, 0, np.zeros(len(features))
-        others, skipped = self.others(features), dialect.first_line - 1
-        with open_lines(self.path, dialect.encoding, dialect.delimiter, skipped) as lines:
+    def _sniff(self) -> Dialect:
+        return sniff(self.path, self.options)
+
+    def _lines(self, skip: int) -> AbstractContextManager[Iterator[Line]]:
+        return open_lines(self.path, self.dialect.encoding, self.dialect.delimiter, skip)
+
+    def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
+        first_row, sums = 0, np.zeros(len(features))
+        with self._lines(self.dialect.first_line - 1) as lines:
             ahead = list(itertools.islice(lines, 1))  # One line is read ahead, to know the last.
             while chunk := ahead + list(itertools.islice(lines, self.chunk_rows - len(ahead))):
                 ahead = list(itertools.islice(lines, 1))
@@ -99,7 +113,7 @@ class TextReader(Reader):
 
 
 class TextWriter(Writer):
-    _guarded = 0
+    holds_text, _guarded = True, 0
 
     def write(self, chunks: Iterator[Rows]) -> None:
         suffixes = [suffix.lower() for suffix in self.path.suffixes[-2:]]

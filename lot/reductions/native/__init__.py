@@ -112,11 +112,10 @@ class Native:
         arrays = {"row_weights": sums.a, "column_weights": sums.b, "values": sums.values}
         arrays |= {"row_sums": sums.rows, "column_sums": sums.columns}
         arrays |= {"value_sums": sums.moments, "details": details}
+        width = min(sums.room, len(sums.b)) if sums.lotteries else 0
         if sums.lotteries:
             (row_rates, row_keys), (column_rates, column_keys) = sums.lotteries
-            room = Entries(
-                *(one.new_empty(count * sums.room) for one in (row_keys, row_keys, sums.b))
-            )
+            room = Entries(*(one.new_empty(count * width) for one in (row_keys, row_keys, sums.b)))
             arrays |= {"row_rates": row_rates, "column_rates": column_rates}
             arrays |= {"row_keys": row_keys, "column_keys": column_keys}
             names = ("listed_rows", "listed_columns", "listed_densities")
@@ -129,7 +128,7 @@ class Native:
             unit=unit,
             seconds=seconds,
             negligible=NEGLIGIBLE,
-            room=sums.room if sums.lotteries else 0,
+            room=width,
             first_row=sums.corner[0],
             first_column=sums.corner[1],
         )

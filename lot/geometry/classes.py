@@ -1,0 +1,65 @@
+"""Labels as users give them: numbers, strings or categories, some of them missing."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayLike
+
+NO_CLASS = ""  #: Stands for a missing label among strings.
+# As R, pandas and spreadsheets write a missing cell. "None" and "Na" can be real classes.
+_BLANKS = [NO_CLASS, "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"]
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        # NumPy turns a NaN among strings into "nan".
+        return label is None or bool(label != label) or label in (NO_CLASS, "nan")
+    except TypeError:
+        return True  # Pandas' NA refuses to be compared.
+
+
+def label_array(labels: ArrayLike, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The (count,) labels, and which of them are missing."""
+    array = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
+    if array.shape != (count,):
+        raise ValueError(f"{name} has {count} points, but its labels have shape {array.shape}")
+    if array.dtype.kind in "OU":
+        absent = np.fromiter(map(_is_missing, array.tolist()), bool, count)
+    else:
+        absent = array != array
+    return array, (absent | np.ma.getmaskarray(labels) if np.ma.isMA(labels) else absent)
+
+
+def stored_labels(labels: ArrayLike, count: int, name: str) -> np.ndarray:
+    """A copy that holds no objects, so that it can be saved."""
+    array, absent = label_array(labels, count, name)
+    if array.dtype == object or (absent.any() and array.dtype.kind != "f"):
+        return np.where(absent, NO_CLASS, array.astype(str))
+    return np.where(absent, np.nan, array) if absent.any() else array.copy()
+
+
+def unlabelled(stored: np.ndarray) -> np.ndarray:
+    """Which of a cloud's labels are missing. They may be the cells of a file."""
+    return np.isin(stored, _BLANKS) if stored.dtype.kind == "U" else stored != stored
+
+
+def encoded(
+    labels: ArrayLike, count: int, name: str, missing: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The classes in order, and each label's place among them, or -1 where it is missing."""
+    array, absent = label_array(labels, count, name)
+    if missing is not None:
+        absent[~absent] = array[~absent] == missing
+    if absent.all():
+        raise ValueError(f"every label of {name} is missing")
+    codes = np.full(count, -1)
+    if (categories := getattr(getattr(labels, "dtype", None), "categories", None)) is not None:
+        codes[~absent] = categories.get_indexer(array[~absent])
+        return np.asarray(categories), codes
+    try:
+        classes, codes[~absent] = np.unique(array[~absent], return_inverse=True)
+    except TypeError:
+        raise ValueError(f"the labels of {name} mix types, such as numbers and strings") from None
+    return classes, codes

@@ -1,0 +1,122 @@
+"""One sheet of a workbook, through openpyxl. It is read as the text table that it would save as."""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import date, time, timedelta
+from typing import Any
+
+from lot.io.formats.base import ReadOptions, Rows, Writer, extra, notices
+from lot.io.formats.dialect import Dialect, Line, dialect_of, first_lines
+from lot.io.formats.text import TextReader
+from lot.results.layout import listed, positions_in
+
+_MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384  # A sheet's limits.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")  # 007 and longer codes stay text.
+
+
+class _Cell(str):
+    """A cell's text, which remembers its value for a workbook that is written from it."""
+
+    value: Any
+
+
+class SheetReader(TextReader):
+    _padded_to, _title = 0, ""
+
+    def _sniff(self) -> Dialect:
+        with self._lines(0) as lines:
+            sample = first_lines(lines)
+        self._padded_to = max((len(cells) for _, cells in sample), default=0)
+        sample = [(number, self._padded(cells)) for number, cells in sample]
+        options = ReadOptions(decimal=self.options.decimal or ".", header=self.options.header)
+        return dialect_of(self.path, sample, options, "utf-8", "\t")
+
+    def _padded(self, cells: list[str]) -> list[str]:
+        return cells + [""] * (self._padded_to - len(cells))
+
+    def _sheet_of(self, book: Any) -> Any:
+        titles = [sheet.title for sheet in book.worksheets]
+        if wanted := self._title or self.options.sheet:
+            try:
+                return book.worksheets[positions_in(titles, [wanted], self.path)[0]]
+            except ValueError:
+                found = f"{self.path} has no sheet {wanted!r}"
+                raise ValueError(f"{found}; its sheets are {listed(titles)}") from None
+        shown = [one for one in book.worksheets if one.sheet_state == "visible"] or book.worksheets
+        self._title = shown[0].title
+        if len(shown) > 1:
+            found = f"{self.path} has the sheets {listed(titles)}"
+            notices.warning(f"{found}; {self._title!r} is read, unless --sheet names another")
+        return shown[0]
+
+    @contextmanager
+    def _lines(self, skip: int) -> Iterator[Iterator[Line]]:
+        openpyxl = extra("openpyxl", "xlsx", self.path)
+        with self.path.open("rb") as file:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            except Exception as error:  # A damaged workbook fails in many ways.
+                raise ValueError(f"cannot read {self.path} as a workbook: {error}") from None
+            with closing(book):
+                sheet = self._sheet_of(book)
+                sheet.reset_dimensions()  # Some programs record a wrong size.
+                yield self._filled(sheet.iter_rows(min_row=skip + 1, values_only=True), skip + 1)
+
+    def _filled(self, rows: Iterator[tuple], first: int) -> Iterator[Line]:
+        for number, values in enumerate(rows, first):
+            cells = [self._cell(value) for value in values]
+            while cells and not cells[-1].strip():
+                cells.pop()
+            if cells:
+                yield number, self._padded(cells)
+
+    def _cell(self, value: Any) -> str:
+        text = "" if value is None else str(value)
+        cell = _Cell(
+            text.replace(".", self.options.decimal or ".") if type(value) is float else text
+        )
+        cell.value = value
+        return cell
+
+
+class SheetWriter(Writer):
+    holds_text = True
+
+    def write(self, chunks: Iterator[Rows]) -> None:
+        self.openpyxl = extra("openpyxl", "xlsx", self.path)
+        book, count = self.openpyxl.Workbook(write_only=True), int(bool(self.reader.names))
+        self.sheet = book.create_sheet()
+        try:
+            if self.reader.names:
+                self.sheet.append([self._text(name) for name in self.reader.names])
+            for rows in chunks:
+                if (count := count + len(rows)) > _MOST_ROWS or self.reader.width > _MOST_COLUMNS:
+                    limits = f"{_MOST_ROWS:,} rows of {_MOST_COLUMNS:,} columns"
+                    raise ValueError(f"a sheet holds only {limits}; write .csv or .parquet")
+                columns = (one.tolist() for one in self.columns(rows))
+                for row in zip(*columns, strict=True):
+                    self.sheet.append([self._typed(value) for value in row])
+        finally:
+            book.save(self.path)  # Only this removes the sheet's temporary file.
+
+    def _typed(self, value: Any) -> Any:
+        if isinstance(value, _Cell):
+            value = value.value
+        elif isinstance(self.reader, TextReader) and _PLAIN_NUMBER.fullmatch(str(value)):
+            return float(value) if "." in str(value) else int(value)
+        if isinstance(value, float):
+            return value if math.isfinite(value) else None
+        plain = isinstance(value, int | date | time | timedelta) and not getattr(value, "tzinfo", 0)
+        return value if plain or value is None else self._text(str(value))
+
+    def _text(self, text: str) -> Any:
+        """Marked as text, so that a spreadsheet does not run it as a formula."""
+        if self.openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
+            raise ValueError(f"a sheet cannot hold the control character in {text!r}; write .csv")
+        cell = self.openpyxl.cell.WriteOnlyCell(self.sheet, text)
+        cell.data_type = "s"
+        return cell if text else None

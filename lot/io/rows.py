@@ -1,0 +1,78 @@
+"""What a file says about its rows: their names, their classes and the side that they are on."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lot.io import columns as matching
+from lot.io.formats import open_reader
+from lot.io.formats.base import Reader, ReadOptions, Rows
+from lot.io.formats.dialect import is_number
+from lot.io.formats.images import ImageFolderReader
+from lot.results.layout import listed
+
+
+def as_text(column: np.ndarray) -> np.ndarray:
+    """So that 1, 1.0 and "1" from different formats agree."""
+    column = np.asarray(column)
+    if column.dtype == object:
+        column = np.array(["" if cell is None else str(cell) for cell in column])
+    values, codes = np.unique(column.astype(str), return_inverse=True)
+    return np.array([value.strip().removesuffix(".0") for value in values.tolist()])[codes]
+
+
+def rows_with(reader: Reader, column: str, value: object, remedy: str) -> np.ndarray:
+    """Which rows hold `value` in `column`, as a mask."""
+    (position,) = matching.find(reader, [column])
+    cells = as_text(reader.read([], [position]).others[position])
+    chosen = cells == as_text(np.array([str(value)]))[0]
+    if value is None or not chosen.any():
+        found = f"the column {column!r} of {reader.path} holds {listed(np.unique(cells).tolist())}"
+        raise ValueError(f"{found}{'' if value is None else f', and never {value!r}'}; {remedy}")
+    return chosen
+
+
+class RowNames:
+    """A file's column of names: the one `given`, its index, or the first that is not `used`."""
+
+    def __init__(self, reader: Reader, given: int | None, used: Sequence[int]) -> None:
+        self.reader, known = reader, reader.row_names if given is None else given
+        self.guessed = known is None
+        self.columns = reader.others(used)[: bool(reader.names)] if known is None else [known]
+
+    def among(self, rows: Rows) -> np.ndarray | None:
+        if isinstance(self.reader, ImageFolderReader):
+            return np.array([file.name for file in self.reader.files])
+        if not self.columns:
+            return None
+        names = rows.others[self.columns[0]]
+        if names.dtype.kind not in "iu":
+            names = np.char.strip(names.astype(str))
+        if self.guessed:
+            first = map(str, names[:100].tolist())
+            measured = any(is_number(name) and not name.isdigit() for name in first)
+            if measured or len(np.unique(names)) < len(names):
+                return None
+        return names if names.dtype.kind in "iu" or (names != "").any() else None
+
+
+def read_labels(
+    path: Path, encoding: str | None, column: str | None, count: int
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """A file's row names, if it has any, and its classes, of which there should be `count`."""
+    options = ReadOptions(encoding)
+    reader = open_reader(path, options)
+    choices = reader.others([] if reader.row_names is None else [reader.row_names])
+    if len(choices) > 1 and column:
+        choices = matching.find(reader, [column])
+    if len(choices) != 1:
+        remedy = "it must have one, of classes, or --label_column must name that one"
+        raise ValueError(f"{path} has {len(choices)} columns; {remedy}")
+    naming = RowNames(reader, None, choices)
+    rows = reader.read([], [*choices, *naming.columns])
+    if reader.names and not reader.numeric and len(rows) == count - 1:
+        # A column of words does not show whether its first is a header; the count does.
+        rows = open_reader(path, replace(options, header=False)).read([], list(rows.others))
+    return naming.among(rows), as_text(rows.others[choices[0]])

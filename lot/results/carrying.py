@@ -1,0 +1,98 @@
+"""Carrying values and labels from a plan's target to its source, in the kind that they came."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, require_finite, row_names
+from lot.geometry.classes import encoded, unlabelled
+from lot.geometry.measures import PointCloud
+from lot.reductions.precision import full_precision
+from lot.solvers.solution import Solution
+
+
+def _in_order(values: ArrayLike, cloud: PointCloud, name: str) -> ArrayLike:
+    """A pandas object that names the cloud's rows is matched to them by name."""
+    own, given = cloud.row_names, row_names(values)
+    if not (own and given and hasattr(values, "iloc")) or own == given:
+        return values
+    if len(set(given)) == len(given) and set(own) <= set(given):
+        return values.loc[list(own)]
+    if set(own) & set(given):
+        raise ValueError(
+            f"the index names only some of {name}'s rows; reindex it, or give an array"
+        )
+    return values
+
+
+@torch.no_grad()
+@full_precision()
+def pulled(plan: Solution, values: ArrayLike, name: str) -> ArrayLike:
+    """E[values | x] for each source row, where `name` is what the user calls the target."""
+    (source, target), (own, other) = plan.sides, (one.reference for one in plan.problem.measures)
+    values = _in_order(values, other, name)
+    given = as_tensor(values, "the values")
+    if given.shape[:1] != (len(other),) or not given.numel():
+        found = f"the values have shape {tuple(given.shape)}"
+        raise ValueError(f"{name} has {len(other)} points, but {found}")
+    require_finite(flat := given.reshape(len(given), -1), "the values")
+    means = plan.problem.kernel.conditional_means(source, target, flat.to(own.device))
+    result = ArrayKind.of(values, given).restore(means.reshape(len(own), *given.shape[1:]))
+    if not hasattr(values, "iloc"):
+        return result
+    names = {"columns": values.columns} if values.ndim == 2 else {"name": values.name}
+    return type(values)(result, index=own.row_names and list(own.row_names), **names)
+
+
+@torch.no_grad()
+@full_precision()
+def class_shares(plan: Solution, codes: np.ndarray, count: int) -> Tensor:
+    """(n, count): each class's share of a row's labelled partners; NaN if it may have none."""
+    kernel, (source, target) = plan.problem.kernel, plan.sides
+    places = torch.from_numpy(codes).to(source.points.device)
+    known = ((places >= 0) & (target.weights > 0)).nonzero()[:, 0]
+    if not len(known):
+        raise ValueError("every row that has a label has the weight zero")
+    partners = target.rows(known)
+    classes = torch.eye(count, dtype=kernel.dtype, device=known.device)[places[known]]
+    shares = kernel.conditional_means(source, partners, classes).clamp_min_(0)
+    if kernel.forbids:
+        best = kernel.pairs(source.points, source.potential, partners).largest(kernel.scale)
+        shares[best.isneginf()] = torch.nan
+    return shares.div_(shares.sum(1, keepdim=True))
+
+
+def pulled_labels(
+    plan: Solution, labels: ArrayLike, name: str, missing: Any = None
+) -> tuple[ArrayLike, ArrayLike]:
+    """Each source row's likeliest class, and the (n, classes) probabilities."""
+    own, other = (one.reference for one in plan.problem.measures)
+    if labels is not None:
+        labels = _in_order(labels, other, name)
+    elif other.labels is None:
+        raise ValueError(f"give the labels, as {name} came without any")
+    else:
+        labels = np.ma.array(other.labels, mask=unlabelled(other.labels))
+    classes, codes = encoded(labels, len(other), name, missing)
+    shares = class_shares(plan, codes, len(classes))
+    kind = ArrayKind(True, plan.kind.dtype)
+    chosen, unknown = (one.numpy(force=True) for one in (shares.argmax(1), shares[:, 0].isnan()))
+    best = classes[chosen]
+    if unknown.any():
+        blank = missing if missing is not None else -1 if isinstance(labels, Tensor) else None
+        best = np.where(unknown, blank, best)  # type: ignore[arg-type]
+    if isinstance(labels, Tensor):
+        kind = ArrayKind(False, kind.dtype, labels.device)
+        return torch.from_numpy(best).to(labels.device), kind.restore(shares)
+    probabilities = kind.restore(shares)
+    if hasattr(labels, "iloc"):
+        import pandas as pd
+
+        index = own.row_names and list(own.row_names)
+        series = pd.Series(best, index, None if unknown.any() else labels.dtype, labels.name)
+        return series, pd.DataFrame(probabilities, index, classes)
+    if hasattr(labels, "categories"):
+        return type(labels)(best, dtype=labels.dtype), probabilities
+    return best, probabilities

@@ -1,0 +1,150 @@
+"""A plan's optimal value as a tensor with gradients.
+
+At the optimum the potentials may be held fixed. The gradient is then E_pi[grad c] for the points
+and the cost's parameters, and for a weight its point's term in the dual.
+"""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from lot.geometry.costs import Cost, SquaredEuclidean
+from lot.reductions.kernel import Kernel, Side
+from lot.reductions.precision import full_precision
+from lot.reductions.tiles import tile_side
+from lot.solvers.dense import LOG2_E, sweep_densely
+from lot.solvers.solution import Solution
+
+_MOST_EXACT_PAIRS = 1 << 32  # Past this, a value that needs no gradient is left as an estimate.
+_AIM = 0.1  # Of the tolerance: a small problem is so cheap that it is over-solved.
+_FINEST_AIM, _TINY_PAIRS = 1e-6, 1 << 14  # Float32's limit, which suits a check of gradients.
+_ROUNDING = 2.0**-22  # Float32 loses about this share of the largest cost.
+_EXPONENTS = (-60.0, 100.0)  # In powers of two: no slow denormals below, and finite sums above.
+
+
+class Cloud(NamedTuple):
+    """Points (..., n, d) and normalized float64 weights (..., n). Either may carry a gradient."""
+
+    points: Tensor
+    weights: Tensor
+
+    def pick(self, index: int | slice) -> "Cloud":
+        return Cloud(self.points[index], self.weights[index])
+
+
+def _wanted(tensor: Tensor) -> bool:
+    return tensor.requires_grad and torch.is_grad_enabled()
+
+
+def _change(tensor: Tensor, gradient: Tensor) -> Tensor:
+    """Zeros, whose sum has that gradient."""
+    return (tensor - tensor.detach()) * gradient
+
+
+def _costs(cost: Cost, x: Tensor, y: Tensor) -> Tensor:
+    return cost.matrix(x.double(), y.double())
+
+
+@torch.no_grad()
+def _terms(kernel: Kernel, own: Side, other: Side, slopes: bool) -> tuple[Tensor, Tensor | None]:
+    """In one pass, each row's term in the dual and, for |x - y|^2, its gradient."""
+    (x, a, u), marginal, linear = own, kernel.row_marginal, kernel.regularizer.multiplicative
+    gradient = None
+    if slopes:
+        sums, means = kernel.expectation(x, u, other, other.points)
+        gradient = (x - means).mul_((2 * a * marginal.density(u) * (sums > 0))[:, None])
+    if not linear:
+        penalties = kernel.sums(x, u, other, details=("penalty",)).details["penalty"]
+        return marginal.reward(u) + kernel.epsilon * penalties, gradient
+    # The row's best u has a closed form, which leaves only the other side's error.
+    sums = sums if slopes else kernel.row_sums(x, u, other)
+    u = (u - kernel.epsilon * sums.log()) / (1 + kernel.epsilon / marginal.penalty)
+    return marginal.reward(u) - kernel.epsilon * marginal.density(u), gradient
+
+
+@full_precision()
+def _tile_change(kernel: Kernel, source: Side, target: Side, x: Tensor, y: Tensor) -> Tensor:
+    costs = _costs(kernel.cost, x, y)
+    slack = (source.potential[:, None] + target.potential - costs.detach()) * kernel.scale
+    masses = kernel.regularizer.density_(slack) * source.weights[:, None] * target.weights
+    return _change(costs.nan_to_num(posinf=0), masses).sum()
+
+
+@full_precision()
+def optimal_value(plan: Solution, source: Cloud, target: Cloud) -> Tensor:
+    """The value of a plan that was solved between these clouds, in float64 and bounded memory."""
+    kernel, sides, (x, a), (y, b) = plan.problem.kernel, plan.sides, source, target
+    squared = type(kernel.cost) is SquaredEuclidean
+    tiled = (
+        not squared and torch.is_grad_enabled() and _costs(kernel.cost, x[:1], y[:1]).requires_grad
+    )
+    if len(x) * len(y) > _MOST_EXACT_PAIRS and not any(map(_wanted, (x, a, y, b))) and not tiled:
+        return a.new_tensor(plan.diagnostics.dual_objective)
+    terms, gradient = _terms(kernel, *sides, squared and _wanted(x))
+    rewards = kernel.column_marginal.reward(sides[1].potential)
+    value = (a * terms).sum() + (b.detach() * rewards).sum()
+    if gradient is not None:
+        value = value + _change(x, gradient).sum()
+    if _wanted(b) or (squared and _wanted(y)):
+        terms, gradient = _terms(kernel.transposed(), sides[1], sides[0], squared and _wanted(y))
+        value = value + _change(b, terms).sum()
+        value = value if gradient is None else value + _change(y, gradient).sum()
+    size = tile_side(x.device)
+    spans = [[slice(at, at + size) for at in range(0, len(one), size)] for one in (x, y)]
+    for rows in spans[0] if tiled else ():
+        for columns in spans[1]:
+            tile = functools.partial(
+                _tile_change, kernel, sides[0].rows(rows), sides[1].rows(columns)
+            )
+            # The backward pass forms each tile again, and so finds any parameters that it has.
+            value = value + checkpoint(tile, x[rows], y[columns], use_reentrant=False)
+    return value
+
+
+def dense_values(
+    cost: Cost, source: Cloud, target: Cloud, epsilon: Tensor, tol: float
+) -> Tensor | None:
+    """The same for (k,) small, balanced, entropic problems; None unless all reach `tol`.
+
+    For the squared cost, the points must be centred.
+    """
+    (x, a), (y, b), costs = source, target, None
+    scale = (LOG2_E / epsilon).to(x.dtype)[:, None, None]
+    if type(cost) is SquaredEuclidean:
+        left, right = x.detach(), y.detach()
+        t = torch.baddbmm(right.square().sum(2)[:, None] * -scale, left * (2 * scale), right.mT)
+        t -= left.square().sum(2, keepdim=True) * scale
+    else:
+        costs = torch.stack([_costs(cost, *pair) for pair in zip(x, y, strict=True)])
+        t = costs.detach().to(x.dtype) * -scale
+    with torch.no_grad():
+        least, most = map(float, t.aminmax())
+        if not (abs(least) + abs(most)) * _ROUNDING < tol:
+            return None
+        exact = x.dtype == torch.float64 and t[0].numel() <= _TINY_PAIRS
+        u, v = sweep_densely(t.float(), a, b, _FINEST_AIM if exact else _AIM * tol)
+        u, v, own, other = (one.to(t.dtype) for one in (u, v, a, b))
+        density = t.add_(u[:, :, None]).add_(v[:, None]).clamp_(*_EXPONENTS).exp2_()
+        rows, columns = (other[:, None] @ density.mT)[:, 0], (own[:, None] @ density)[:, 0]
+        error = (own * (rows - 1).abs()).sum(1) + (other * (columns - 1).abs()).sum(1)
+        if not float(error.max()) <= 2 * tol:
+            return None
+        unit = (epsilon / LOG2_E)[:, None]
+        terms = (u.double() - rows.log2()) * unit
+    value = (a * terms).sum(1) + (b.detach() * v * unit).sum(1) - epsilon
+    if _wanted(b):
+        value = value + _change(b, (v - columns.log2()) * unit).sum(1)
+    if costs is not None:
+        masses = density.mul_((own / rows).detach()[:, :, None]).mul_(other.detach()[:, None])
+        return value + _change(costs, masses).sum((1, 2))
+    views = ((x, own, rows, density, y, other), (y, other, columns, density.mT, x, own))
+    for points, weights, sums, matrix, partners, theirs in views:
+        if _wanted(points):
+            with torch.no_grad():
+                means = matrix @ (partners * theirs[:, :, None]) / sums[:, :, None]
+                gradient = (points - means).mul_(2 * weights[:, :, None])
+            value = value + _change(points, gradient).sum((1, 2))
+    return value

@@ -1,0 +1,154 @@
+"""The largest entries of each row of a plan, found without forming its n x m matrix."""
+
+import math
+from collections.abc import Iterator
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lot.reductions import meter
+from lot.reductions.kernel import Kernel, Side
+from lot.reductions.sums import Lottery, joined
+from lot.reductions.workers import sharing_work
+
+MAX_SPARSE_ENTRIES = 100_000_000  # 1.2 GB in float64, with their columns.
+_PILOT_ROWS, _PILOT_MARGIN = 128, 0.7  # Few other rows keep a smaller share than these do.
+_MOST_ROWS, _MOST_LISTED = 4096, 1 << 22  # Of a block: enough to pay for preparing the columns.
+_LEAST_DENSITY = 1e-24  # Smaller entries are on entropy's floor, as forbidden pairs are.
+_HALF = 2**30 + 1  # With keys of 1 on the other side, every pair's random number is a half.
+
+
+class Matches(NamedTuple):
+    """Consecutive rows: each one's count of entries, then their rising columns and their masses."""
+
+    counts: np.ndarray
+    columns: np.ndarray
+    masses: np.ndarray
+
+
+class _Kept(NamedTuple):
+    """Entries in no order, as b_j H_ij, with each row's least one as a share of the row."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    masses: np.ndarray
+    cutoffs: np.ndarray
+    listed: int
+
+
+def require_selection(mass: float | None, top_k: int | None) -> None:
+    if mass is not None and top_k is not None:
+        raise ValueError("give mass or top_k, not both")
+    if mass is not None and not 0 < mass <= 1:
+        raise ValueError(f"mass is a share of each row, so it must be in (0, 1], not {mass!r}")
+    if top_k is not None and not (isinstance(top_k, Integral) and top_k > 0):
+        raise ValueError(f"top_k must be a positive whole number, not {top_k!r}")
+
+
+class Matcher:
+    """Keeps each row's `top_k` largest entries, or else the fewest that hold `mass` of it.
+
+    A pass lists the entries above a share of their row that a pilot has found. The few rows for
+    which that is too high are listed again, down to a share that cannot be.
+    """
+
+    def __init__(
+        self, kernel: Kernel, source: Side, target: Side, mass: float, top_k: int | None
+    ) -> None:
+        self.kernel, self.mass, self.top_k = kernel, mass, top_k
+        u, self.dues, factors = kernel.levelled(source.potential)
+        self.source, self.target = source._replace(potential=u), kernel.folded(target)
+        self.weights, self.width = self.target.weights.numpy(force=True), len(target.points)
+        self.factors = (factors * source.weights).numpy(force=True)
+        self.safe_share = 0.0 if top_k else (1 - mass) / self.width
+
+    def blocks(self, most_entries: float = MAX_SPARSE_ENTRIES) -> Iterator[Matches]:
+        count, positive = len(self.source.points), self.weights[self.weights > 0]
+        # The largest slacks are then the largest entries, and a fused pass can rank those.
+        ranked = self.top_k is not None and positive.min() == positive.max()
+        share, height, width = self.safe_share, _MOST_ROWS, min(self.top_k or 0, self.width)
+        listed = per_row = float(width)
+        if not ranked:
+            sample = torch.linspace(0, count - 1, min(count, _PILOT_ROWS)).long()
+            sample = sample[:: math.ceil(_PILOT_ROWS * self.width / (4 * _MOST_LISTED))]
+            pilot = self._kept(sample, share)
+            share = 0.0 if self.top_k else max(share, _PILOT_MARGIN * float(pilot.cutoffs.min()))
+            per_row = len(pilot.rows) / len(sample)
+            listed = min(pilot.listed / len(sample), 8 * per_row + 64) if share else self.width
+        if per_row * count > most_entries:
+            raise ValueError(
+                f"that would keep about {per_row:,.0f} entries a row, which is over the limit of "
+                f"{most_entries:,} in all; give a small top_k or mass, or solve at a lower epsilon"
+            )
+        height = max(1, min(height, int(_MOST_LISTED / listed)))
+        for start in range(0, count, height):
+            meter.report(start / count)
+            rows = torch.arange(start, min(count, start + height))
+            i, j, masses = (self._ranked(rows, width) if ranked else self._kept(rows, share))[:3]
+            masses = masses * self.factors[start + i]
+            i, j, masses = (one[masses > 0] for one in (i, j, masses))
+            order = (i.astype(np.int64) * self.width + j).argsort()
+            counts = np.bincount(i, minlength=len(rows))
+            yield Matches(counts, j[order].astype(np.int32), masses[order])
+
+    def _ranked(self, rows: Tensor, width: int) -> tuple[np.ndarray, ...]:
+        (x, _, u), kernel = self.source.rows(rows), self.kernel
+        tile, where = kernel.pairs(x, u, self.target).ranked(width, kernel.scale)
+        densities = kernel.regularizer.density_(tile).flatten().numpy(force=True)
+        j = where.flatten().numpy(force=True)
+        masses = densities * (densities > _LEAST_DENSITY) * self.weights[j]
+        return np.arange(len(rows)).repeat(width), j, masses
+
+    def _listed(self, rows: Tensor, floors: Tensor) -> tuple[np.ndarray, ...]:
+        """The rows' sums, and at least the entries whose b H is above their row's floor."""
+        x, _, u = self.source.rows(rows)
+        rates = 0.5 / (floors / float(self.weights.max())).clamp_min(_LEAST_DENSITY)
+        keys = torch.ones(self.width, dtype=torch.int32, device=x.device)
+        own = Lottery(rates.float(), keys.new_full((len(x),), _HALF))
+        lotteries = (own, Lottery(torch.zeros_like(keys, dtype=torch.float32), keys))
+        with sharing_work(False):  # Each rank would list only its own rows.
+            sums = self.kernel.sums(x, u, self.target, lotteries=lotteries, room=self.width)
+        i, j, densities = (one.numpy(force=True) for one in joined(sums.entries, u))
+        return sums.rows.numpy(force=True), i, j, densities * self.weights[j]
+
+    def _kept(self, rows: Tensor, share: float, sums: Tensor | None = None) -> _Kept:
+        expected = self.dues[rows] if sums is None else sums
+        totals, i, j, masses = self._listed(rows, share * expected)
+        # One sort of packed keys puts rows in order, and each row's entries largest first.
+        falling = ~masses.astype(np.float32).view(np.uint32)
+        order = (i.astype(np.uint64) << 32 | falling).argsort()
+        i, j, masses = i[order], j[order], masses[order]
+        starts = np.searchsorted(i, np.arange(len(rows) + 1))
+        shares = masses / np.maximum(totals, 1e-300)[i]
+        running = np.concatenate([[0], shares.cumsum()])
+        if self.top_k:
+            keep = np.arange(len(i)) - starts[i] < self.top_k
+        else:
+            keep = (running[:-1] - running[starts][i] < self.mass) | (self.mass == 1)
+        short = np.diff(running[starts]) < self.mass
+        short &= sums is None and share > 0
+        keep &= ~short[i]
+        cutoffs = np.ones(len(rows))
+        cutoffs[i[keep]] = shares[keep]  # The last of a row's is its least.
+        found = [i[keep], j[keep], masses[keep]]
+        if len(again := short.nonzero()[0]):
+            exact = torch.from_numpy(totals[again]).to(expected)
+            rest = self._kept(rows[again], self.safe_share, exact)
+            more = (again[rest.rows], rest.columns, rest.masses)
+            found = [np.concatenate(pair) for pair in zip(found, more, strict=True)]
+        return _Kept(found[0], found[1], found[2], cutoffs, len(i))
+
+
+def compressed(blocks: Iterator[Matches], dtype: np.dtype) -> tuple[np.ndarray, ...]:
+    """The values, the columns and the row starts of a CSR matrix."""
+    counts, columns, masses = [np.zeros(1, int)], np.empty(0, np.int32), np.empty(0, dtype)
+    for block in blocks:
+        counts.append(block.counts)
+        for whole, part in ((columns, block.columns), (masses, block.masses)):
+            # Growing in place spares the second copy that joining the blocks would need.
+            whole.resize(len(whole) + len(part), refcheck=False)
+            whole[len(whole) - len(part) :] = part
+    return masses, columns, np.concatenate(counts).cumsum().astype(np.int32)
