@@ -9,14 +9,16 @@ from lot.api import solve
 from lot.geometry.arrays import ArrayLike, as_tensor, require_finite
 from lot.geometry.costs import COSTS, Cost, CostLike, FunctionCost, SquaredEuclidean, as_cost
 from lot.geometry.devices import shared_device, working_device
-from lot.geometry.measures import normalized
+from lot.geometry.measures import PointCloud, normalized
 from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import Entropy, Regularizer, as_regularizer
 from lot.reductions.meter import Shown, metered
 from lot.reductions.precision import full_precision
-from lot.results.envelope import Cloud, dense_values, optimal_value
+from lot.results.envelope import Cloud, dense_values, is_symmetric, optimal_value
+from lot.solvers.options import Options, pose
 from lot.solvers.scales import loss_epsilon
 from lot.solvers.sweeps import SMALL_PAIRS
+from lot.solvers.symmetric import MOST_SYMMETRIC_PAIRS, solve_symmetric
 
 # Pairs that are held at once, in one problem and in a batch: a CPU's cache, or a GPU's memory.
 _CPU_PAIRS, _GPU_PAIRS = (SMALL_PAIRS, 1 << 19), (1 << 26, 1 << 26)
@@ -176,8 +178,14 @@ class _Rule:
     def solved(self, source: Cloud, target: Cloud, epsilon: float) -> Tensor:
         # The solver has quicker ways for clouds that it knows to be uniform.
         a, b = (w if (w != w[0]).any() else None for w in (source.weights, target.weights))
-        options = {"epsilon": epsilon, "source_weights": a, "target_weights": b, **vars(self)}
-        plan = solve(source.points, target.points, **options)
+        rule, plan = {"epsilon": epsilon, **vars(self)}, None
+        few = self.regularizer.multiplicative and len(source.points) ** 2 <= MOST_SYMMETRIC_PAIRS
+        if few and is_symmetric(self.cost, source, target):
+            cloud = PointCloud(source.points, a, name="the source")
+            plan = solve_symmetric(pose(cloud, cloud, Options(**rule)), self.tol)
+        plan = plan or solve(
+            source.points, target.points, source_weights=a, target_weights=b, **rule
+        )
         return optimal_value(plan, source, target)
 
     def values(self, source: Cloud, target: Cloud, epsilons: Tensor) -> Tensor:
@@ -219,7 +227,7 @@ class _Rule:
                 total = total - self.values(cloud, cloud, epsilons) / 2
                 continue
             # By symmetry one argument has half of the gradient. Taking the one that the cloud is
-            # in OT(x, y) makes the solves' errors cancel as the clouds come to agree.
+            # in OT(x, y) makes the gradient of equal clouds exactly zero.
             moving = Cloud(cloud.points, cloud.weights.lerp(cloud.weights.detach(), 0.5))
             fixed = moving._replace(points=cloud.points.detach())
             own = self.values(*((fixed, moving) if side else (moving, fixed)), epsilons)

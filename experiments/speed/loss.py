@@ -19,7 +19,7 @@ _ERRORS = (0.1, 0.01)
 _TOLS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 _SCALINGS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
 _BLUR = 0.05  # GeomLoss's default, which is meant for data that span about 1.
-_PATIENCE = 30  # A back end is dropped once it takes this many times lot's longest time.
+_PATIENCE = 12  # A back end is dropped once it takes this many times lot's longest time.
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -60,6 +60,12 @@ def _geomloss(backend: str, x: Tensor, y: Tensor) -> Iterator[Loss]:
         yield lambda x, y, loss=loss: 2 * loss(x, y)  # type: ignore[misc]
 
 
+def _time_to(error: float, trials: list[tuple[float, float]]) -> tuple[float, bool]:
+    """The quickest trial within the error. If none is, the slowest one's time is a lower bound."""
+    enough = [seconds for seconds, found in trials if found <= error]
+    return (min(enough), False) if enough else (max(trials)[0], True)
+
+
 def run(device: str) -> None:
     columns = ["Problems", "Dimension", "Error", "lot, ms", "GeomLoss, ms", "Back end", "Ratio"]
     table = Table("The debiased loss and its gradient", columns)
@@ -74,16 +80,9 @@ def run(device: str) -> None:
         cap = _PATIENCE * max(own)[0]
         theirs = {one: list(_trials(_geomloss(one, x, y), x, y, true, cap)) for one in backends}
         for error in _ERRORS:
-            seconds = min((time for time, found in own if found <= error), default=math.inf)
-            # A back end that was dropped would have needed more than its last time.
-            peer, short, backend = min(
-                min(
-                    ((time, False) for time, found in trials if found <= error),
-                    default=(trials[-1][0], True),
-                )
-                + (name,)
-                for name, trials in theirs.items()
-            )
+            seconds, missed = _time_to(error, own)
+            assert not missed
+            peer, short, backend = min((*_time_to(error, theirs[one]), one) for one in theirs)
             over, size = "> " * short, f"{batch} x {count:,}"
             ratio = f"{over}{peer / seconds:.1f}x"
             table.row(

@@ -17,6 +17,7 @@ from lot.reductions.precision import full_precision
 from lot.reductions.tiles import tile_side
 from lot.solvers.dense import LOG2_E, sweep_densely
 from lot.solvers.solution import Solution
+from lot.solvers.symmetric import sweep_symmetric
 
 _MOST_EXACT_PAIRS = 1 << 32  # Past this, a value that needs no gradient is left as an estimate.
 _AIM = 0.1  # Of the tolerance: a small problem is so cheap that it is over-solved.
@@ -33,6 +34,10 @@ class Cloud(NamedTuple):
 
     def pick(self, index: int | slice) -> "Cloud":
         return Cloud(self.points[index], self.weights[index])
+
+
+def is_symmetric(cost: Cost, source: Cloud, target: Cloud) -> bool:
+    return cost.reversed() is cost and all(map(torch.equal, source, target))
 
 
 def _wanted(tensor: Tensor) -> bool:
@@ -125,7 +130,11 @@ def dense_values(
         if not (abs(least) + abs(most)) * _ROUNDING < tol:
             return None
         exact = x.dtype == torch.float64 and t[0].numel() <= _TINY_PAIRS
-        u, v = sweep_densely(t.float(), a, b, _FINEST_AIM if exact else _AIM * tol)
+        aim = _FINEST_AIM if exact else _AIM * tol
+        if is_symmetric(cost, source, target):
+            u = v = sweep_symmetric(t.float(), a, aim)
+        else:
+            u, v = sweep_densely(t.float(), a, b, aim)
         u, v, own, other = (one.to(t.dtype) for one in (u, v, a, b))
         density = t.add_(u[:, :, None]).add_(v[:, None]).clamp_(*_EXPONENTS).exp2_()
         rows, columns = (other[:, None] @ density.mT)[:, 0], (own[:, None] @ density)[:, 0]

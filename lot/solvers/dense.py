@@ -15,7 +15,7 @@ _GLANCE = 16  # Rows and columns from which that spread is judged.
 _MOST_SWEEPS = 1000  # A problem that needs more goes to the general solver.
 _SWEEPS_PER_WAIT = 10  # The host waits for the device only to see whether it is done.
 _OVERSHOOT = 1.6  # Over-relaxation, which takes the place of Anderson's extrapolation in a batch.
-_FLOOR = -80.0  # In powers of two: a smaller entry would make slow denormals.
+FLOOR = -80.0  # In powers of two: a smaller entry would make slow denormals.
 
 
 def sweep_densely(t: Tensor, a: Tensor, b: Tensor, tol: float) -> tuple[Tensor, Tensor]:
@@ -60,7 +60,7 @@ def _together(t: Tensor, a: Tensor, b: Tensor, tol: float, sweeps: int) -> tuple
     a, b, u = a[:, :, None], b[:, None], -t.amax(2, keepdim=True)
     v, power = -(t + u).amax(1, keepdim=True), 1.0
     for _ in range(sweeps // _SWEEPS_PER_WAIT):
-        kernel, rows, columns = (t + u).add_(v).clamp_min_(_FLOOR).exp2_(), a, b
+        kernel, rows, columns = (t + u).add_(v).clamp_min_(FLOOR).exp2_(), a, b
         for sweep in range(_SWEEPS_PER_WAIT):
             columns = columns * (b / columns / (rows.mT @ kernel)) ** power
             last = sweep == _SWEEPS_PER_WAIT - 1
