@@ -1,13 +1,21 @@
 """A transformer in the style of scikit-learn, and of POT's `ot.da`."""
 
+import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeVar
+
+import numpy as np
 
 from lot.api import fit
 from lot.geometry.arrays import ArrayLike
 from lot.geometry.costs import CostLike
 from lot.geometry.regularizers import Regularizer
+from lot.results.carrying import pulled_labels
 from lot.results.transport import Transport
+
+Result = TypeVar("Result")
 
 try:
     from sklearn.base import BaseEstimator
@@ -18,9 +26,25 @@ except ImportError:
         BaseEstimator, NotFittedError = object, ValueError
 
 
+def _also_as_a_step(method: Callable[..., Result]) -> Callable[..., Result]:
+    """A Pipeline gives a step the source's labels in the place where `ot.da` has the target."""
+
+    @functools.wraps(method)
+    def either_way(self: "TransportTransformer", *given: Any, **named: Any) -> Result:
+        if len(given) == 2 and ("Xt" in named or self.target is not None):
+            return method(self, given[0], **{"ys": given[1], **named})
+        return method(self, *given, **named)
+
+    return either_way
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class TransportTransformer(BaseEstimator):
     """Maps (k, d) source samples to about E[Y | x]. The parameters are those of `lot.fit`.
+
+    In a scikit-learn Pipeline the second argument of `fit` is the source's labels. Give the target
+    as the step's `Xt` parameter of the Pipeline's `fit`, or as `target` here. The Pipeline does
+    not send it through the earlier steps unless its `transform_input` names "Xt".
 
     Attributes:
         transport_: The fitted `Transport`.
@@ -42,17 +66,32 @@ class TransportTransformer(BaseEstimator):
     seed: int = 0
     debias: bool | Literal["auto"] = "auto"
     standardize: bool = False
+    target: ArrayLike = None
 
+    __metadata_request__fit: ClassVar = {"Xt": True}
+
+    @_also_as_a_step
     def fit(
-        self, Xs: ArrayLike, Xt: ArrayLike, *, ys: ArrayLike = None, yt: ArrayLike = None
+        self, Xs: ArrayLike, Xt: ArrayLike = None, *, ys: ArrayLike = None, yt: ArrayLike = None
     ) -> Self:
         """Learn the map from Xs (n, d) to Xt (m, d). `ys` counts if `use_labels`; `yt` never."""
+        Xt = self.target if Xt is None else Xt
+        if Xt is None or (
+            getattr(Xt, "ndim", 2) == 1 and math.prod(getattr(Xs, "shape", ())[1:]) > 1
+        ):
+            remedy = "call fit(Xs, Xt), or in a Pipeline fit(X, y, STEP__Xt=target)"
+            raise ValueError(f"there is no target to map onto: {remedy}")
         if self.use_labels and ys is None:
             raise ValueError("use_labels needs the source's labels: call fit(Xs, Xt, ys=...)")
         options = {field.name: getattr(self, field.name) for field in fields(TransportTransformer)}
         labels = ys if options.pop("use_labels") else None
+        del options["target"]
         self.transport_ = fit(Xs, Xt, source_labels=labels, **options)
         self.n_features_in_ = self.transport_.plan.problem.dim
+        if names := self.transport_.layouts[0].columns:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         return self
 
     def transform(self, Xs: ArrayLike) -> ArrayLike:
@@ -61,8 +100,29 @@ class TransportTransformer(BaseEstimator):
     def inverse_transform(self, Xt: ArrayLike) -> ArrayLike:
         return self._fitted().inverse(Xt)
 
-    def fit_transform(self, Xs: ArrayLike, Xt: ArrayLike, **labels: ArrayLike) -> ArrayLike:
-        return self.fit(Xs, Xt, **labels).transform(Xs)
+    @_also_as_a_step
+    def fit_transform(self, Xs: ArrayLike, Xt: ArrayLike = None, **labels: ArrayLike) -> ArrayLike:
+        return self.fit(Xs, Xt=Xt, **labels).transform(Xs)
+
+    def transform_labels(self, ys: ArrayLike) -> ArrayLike:
+        """Each target row's probabilities (m, classes) of the source's classes, in sorted order.
+
+        As in POT, -1 marks a missing label, beside None and NaN.
+        """
+        return self._fitted().plan.transfer_labels(ys, missing=-1)[1]
+
+    def inverse_transform_labels(self, yt: ArrayLike) -> ArrayLike:
+        """Each source row's probabilities (n, classes) of the target's classes."""
+        return pulled_labels(self._fitted().plan, yt, "the target", missing=-1)[1]
+
+    def get_feature_names_out(self, input_features: ArrayLike = None) -> np.ndarray:
+        numbered = [f"x{place}" for place in range(self._fitted().plan.problem.dim)]
+        known = getattr(self, "feature_names_in_", numbered)
+        return np.array(known if input_features is None else input_features, dtype=object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """A Pipeline asks this of every step. Results come back as the kind that went in."""
+        return self
 
     def _fitted(self) -> Transport:
         if not hasattr(self, "transport_"):

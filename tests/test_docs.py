@@ -2,7 +2,9 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from lot.commands.config import FitCLI
 
@@ -35,3 +37,27 @@ def test_the_flow_matching_example():
     generated = runpy.run_path(str(ROOT / "examples/flow_matching.py"))["generated"]
     # Independent pairs would send every point to the target's mean, the origin.
     assert generated.norm(dim=1).mean() > 3
+
+
+def example(name, tmp_path, monkeypatch):
+    """Run it small, on stand-ins for any data set that is not there, and check its picture."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name, "--small"])
+    names = runpy.run_path(str(ROOT / f"examples/{name}.py"))
+    assert np.asarray(Image.open(f"{name}.png").convert("L")).std() > 10
+    return names
+
+
+def test_the_label_transfer_example(tmp_path, monkeypatch):
+    names = example("label_transfer", tmp_path, monkeypatch)
+    assert names["accuracy"] > max(0.85, names["unmoved_accuracy"])
+
+
+def test_the_trajectory_example(tmp_path, monkeypatch):
+    errors = example("trajectory", tmp_path, monkeypatch)["errors"]
+    assert errors["Predicted"] < min(errors["Before"], errors["After"])
+
+
+def test_the_training_example(tmp_path, monkeypatch):
+    losses = example("train_with_the_loss", tmp_path, monkeypatch)["losses"]
+    assert np.mean(losses[-10:]) < 0.5 * losses[0]

@@ -3,11 +3,17 @@ import sys
 
 import numpy as np
 import onnxruntime
+import ot
 import pandas as pd
 import pytest
 import torch
+from sklearn import config_context
 from sklearn.base import clone
+from sklearn.datasets import make_blobs
 from sklearn.exceptions import NotFittedError
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import lot
 from lot.cli import main
@@ -28,6 +34,34 @@ def test_the_transformer_clones_and_keeps_dataframe_labels():
     mapped = transformer.fit(Xs=source, Xt=target).transform(Xs=source)
     pd.testing.assert_frame_equal(mapped, target, atol=0.15)
     pd.testing.assert_frame_equal(transformer.inverse_transform(Xt=target), source, atol=0.15)
+
+
+@pytest.mark.parametrize("way", ["parameter", "constructor", "routed"])
+def test_the_transformer_adapts_a_classifier_inside_a_pipeline(way):
+    x, labels = make_blobs(400, centers=[[0, 0], [4, 0]], random_state=0)
+    source, target = (pd.DataFrame(one, columns=["a", "b"]) for one in (x[:200], 2 * x[200:] + 9))
+    step = lot.TransportTransformer(max_steps=30, target=target if way == "constructor" else None)
+    steps = [("scale", StandardScaler())] * (way == "routed")
+    steps += [("move", step), ("classify", KNeighborsClassifier())]
+    with config_context(enable_metadata_routing=way == "routed"):
+        pipeline = clone(Pipeline(steps, transform_input=["Xt"] if way == "routed" else None))
+        given = {"parameter": {"move__Xt": target}, "routed": {"Xt": target}}.get(way, {})
+        pipeline.set_output(transform="pandas").fit(source, labels[:200], **given)
+        assert pipeline.score(source, labels[:200]) > 0.9
+    placed = pipeline[0].transform(target) if way == "routed" else target
+    assert pipeline[-1].score(placed, labels[200:]) > 0.9
+    assert list(pipeline[:-1].get_feature_names_out()) == ["a", "b"]
+    with pytest.raises(ValueError, match="STEP__Xt"):
+        make_pipeline(lot.TransportTransformer(), KNeighborsClassifier()).fit(source, labels[:200])
+
+
+def test_the_transformer_carries_labels_as_pot_does():
+    ys, yt = np.digitize(X[:, 0], [-0.5, 0.5]), np.digitize(Y[:, 1], [1])
+    ours = lot.TransportTransformer(epsilon=1.0, max_steps=0, tol=1e-4).fit(X, Y)
+    theirs = ot.da.SinkhornTransport(1.0).fit(Xs=X, Xt=Y)
+    np.testing.assert_allclose(ours.transform_labels(ys), theirs.transform_labels(ys), atol=1e-3)
+    expected = theirs.inverse_transform_labels(yt)
+    np.testing.assert_allclose(ours.inverse_transform_labels(yt), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,11 @@ class _WholeMap(nn.Module):
 
     def __init__(self, network: NetworkMap, before: Layout, after: Layout) -> None:
         super().__init__()
-        self.network, self.before, self.after = frozen_copy(network).cpu(), before, after
+        self.network, self.before, self.after = (
+            frozen_copy(network).cpu(),
+            before.cpu(),
+            after.cpu(),
+        )
 
     def forward(self, samples: Tensor) -> Tensor:
         points = self.before.encode(samples.reshape(samples.shape[0], -1))

@@ -1,4 +1,4 @@
-"""Draws of Y given x: from the target's own points, or from a smooth model of the plan."""
+"""Draws of Y given x, from the target's points or from a smooth model, and of the way there."""
 
 import math
 from typing import Literal
@@ -6,11 +6,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lot.geometry.measures import PointCloud
+from lot.geometry.masks import MaskedCost
+from lot.geometry.measures import Batch, PointCloud
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy
 from lot.reductions import meter
 from lot.results.likeness import MOST_POINTS, Likeness
+from lot.solvers.budget import Deadline
+from lot.solvers.debias import Shrinkage
 from lot.solvers.smooth import MOST_DIMENSIONS, SmoothPlan
 from lot.solvers.solution import Solution
 
@@ -78,3 +81,26 @@ def partners_of(plan: Solution, x: Tensor, smooth: Smooth, generator: torch.Gene
     target = plan.sides[1]
     rows = plan.problem.kernel.draw_partners(x, target, generator)
     return target.points[rows, : plan.problem.dim]
+
+
+def between(
+    plan: Solution, starts: Batch, t: float, debias: bool, generator: torch.Generator
+) -> Tensor:
+    """Where each start is at the time t, (n, d), on its way to a drawn partner."""
+    problem, kernel = plan.problem, plan.problem.kernel
+    x, y = starts.points[:, : problem.dim], partners_of(plan, starts.points, "auto", generator)
+    cost = kernel.cost.cost if isinstance(kernel.cost, MaskedCost) else kernel.cost
+    variance = kernel.epsilon / 2 if cost.quadratic and kernel.regularizer.multiplicative else 0.0
+    noise = torch.randn(x.shape, dtype=torch.float64, generator=generator).to(x.device)
+    noise *= math.sqrt(variance)
+    if debias:
+        if "shrinkage" not in problem.memo:
+            count = len(problem.source.reference)
+            problem.memo["shrinkage"] = Shrinkage(problem, count, plan.seed, Deadline())
+        # Between two samples of one measure nothing should move. A pair's gap narrows the path
+        # by t (1 - t) times its square, of which the bridge's own noise gives back a part.
+        gaps = problem.memo["shrinkage"].gaps(x, starts.indices, generator)
+        signs = torch.randint(2, (len(x), 1), generator=generator).to(gaps) * 2 - 1
+        lacking = 1 - variance / (float(gaps.square().mean()) or math.inf)
+        noise += math.sqrt(max(0.0, lacking)) * signs * gaps
+    return x.double().lerp(y.double(), t) + math.sqrt(t * (1 - t)) * noise

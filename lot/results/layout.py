@@ -37,6 +37,10 @@ class Layout:
     layer: str | None = None
     selection: tuple[str, str] | None = None
 
+    def cpu(self) -> "Layout":
+        centre, scale = (None if one is None else one.cpu() for one in (self.centre, self.scale))
+        return replace(self, centre=centre, scale=scale)
+
     def encode(self, points: Tensor) -> Tensor:
         """From the user's flat samples to those that training saw."""
         if self.cofactor:  # Written out, as ONNX Runtime has no asinh or sinh in float64.

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
-from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.randomness import fresh_stream
 from lot.reductions.kernel import Side
@@ -19,7 +18,7 @@ from lot.reductions.meter import Shown, metered
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_neighbours
 from lot.results.carrying import pulled, pulled_labels
-from lot.results.draws import Smooth, partners_of
+from lot.results.draws import between
 from lot.results.layout import by_name
 from lot.results.matches import MAX_SPARSE_ENTRIES, Matcher, Matches, compressed, require_selection
 from lot.results.verdict import Verdict, as_html, judge_plan
@@ -179,14 +178,16 @@ class Plan(Solution):
         n: int,
         *,
         seed: int | None = None,
-        smooth: Smooth = "auto",
+        debias: bool = False,
         progress: Shown = "auto",
     ) -> ArrayLike:
         """(n, ...) draws of (1 - t) x + t y + sqrt(t (1 - t) epsilon / 2) z, for t in [0, 1].
 
         (x, y) is from the plan and z is standard normal. That noise makes this the Schroedinger
         bridge; other costs and regularizers have none. One seed gives the same pairs at every t.
-        `smooth` is that of `Transport.sample`.
+
+        In many dimensions a sample's points have no close partners, so their midpoints spread too
+        little. `debias` adds the noise that makes up for it, as measured within the source.
 
         Example:
             >>> import lot
@@ -197,14 +198,8 @@ class Plan(Solution):
         if not 0 <= t <= 1:
             raise ValueError(f"t must be in [0, 1], not {t!r}")
         problem, generator = self.problem, fresh_stream(seed, "interpolate")
-        x = self._starts(n, generator).points
         with metered("interpolate", progress):
-            y = partners_of(self, x, smooth, generator)
-        points, cost = x[:, : problem.dim].double().lerp(y.double(), float(t)), problem.kernel.cost
-        cost = cost.cost if isinstance(cost, MaskedCost) else cost
-        if cost.quadratic and problem.kernel.regularizer.multiplicative:
-            noise = torch.randn(points.shape, dtype=points.dtype, generator=generator)
-            points += math.sqrt(t * (1 - t) * self.epsilon / 2) * noise.to(points.device)
+            points = between(self, self._starts(n, generator), float(t), debias, generator)
         return self.kind.restore(points.reshape(n, *problem.source_shape))
 
     def matches(

@@ -72,6 +72,16 @@ class Shrinkage:
             z[chosen] -= self._means(z[chosen], half)
         return self._stretched(z)
 
+    def gaps(self, points: Tensor, rows: Tensor | None, generator: torch.Generator) -> Tensor:
+        """From each of those points to a drawn partner, (n, d), half-way to the target's units."""
+        z = self._placed(points)
+        second = self.in_second.new_zeros(len(z)) if rows is None else self.in_second[rows]
+        for half, chosen in enumerate((second, ~second)):
+            kernel, partners = self.kernel if half else self.kernel.transposed(), self.sides[half]
+            if chosen.any():
+                z[chosen] -= partners.points[kernel.draw_partners(z[chosen], partners, generator)]
+        return z
+
     def _means(self, z: Tensor, half: int) -> Tensor:
         kernel = self.kernel if half else self.kernel.transposed()
         return kernel.projection(z, self.sides[half], self.sides[half].points)

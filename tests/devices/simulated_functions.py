@@ -36,6 +36,8 @@ def test_a_solve_follows_its_inputs_wherever_each_is(gpus, options, places):
     assert plan.problem.source.device == (torch.device("cpu") if first == "mps" else SECOND)
     assert plan.transport_cost == pytest.approx(expected.transport_cost, rel=0.01)
     answers = (*plan.potentials(), plan.dense(), *plan.sample(5), plan.u(x), plan.barycentric(x))
+    answers += (plan.push(x), plan.pull(Y.to(first)), *plan.transfer_labels(LABELS.to(first)))
+    answers += (plan.interpolate(0.5, 5, debias=True), lot.Transport(plan).sample(x))
     assert {one.device for one in answers} == {x.device}
     assert plan.v(Y.cuda()).device == torch.device("cuda:0") and plan.barycentric(X).is_cpu
     assert plan.verdict.keys() == expected.verdict.keys()
@@ -137,6 +139,30 @@ def test_the_loss_and_its_gradients(gpus, cost, places):
         return torch.cat([x.grad.cpu(), y.grad.cpu()])
 
     torch.testing.assert_close(gradients(*places.split()), gradients("cpu", "cpu"))
+
+
+@pytest.mark.parametrize("options", [{}, {"cost": "euclidean"}, {"regularizer": "l2"}], ids=str)
+@pytest.mark.parametrize("places", ["cuda:1 cpu", "cpu cuda:0", "mps mps"])
+def test_the_divergence_and_its_gradients(gpus, options, places):
+    def gradients(first, second):
+        x, a = (one.expand(2, *one.shape).clone().to(first).requires_grad_() for one in (X, A))
+        loss = lot.divergence(x, Y[None].to(second), batched=True, source_weights=a, **options)
+        assert loss.device == x.device
+        loss.sum().backward()
+        return x.grad.cpu()
+
+    found, expected = gradients(*places.split()), gradients("cpu", "cpu")
+    assert (found - expected).norm() < 0.02 * expected.norm()
+
+
+def test_matches_a_cost_matrix_and_smooth_draws(gpus):
+    plan = lot.solve(cost_matrix=torch.cdist(X, Y).to(SECOND), source_weights=A)
+    assert plan.dense().device == plan.pull(Y.to(SECOND)).device == SECOND
+    for choice in ((0.9, None), (None, 3)):
+        masses = np.concatenate([one.masses for one in plan.matches(*choice)])
+        assert masses.max() == pytest.approx(float(plan.dense().max()), rel=1e-3)
+    transport = lot.Transport(lot.solve(X.to(SECOND), Y))
+    assert transport.sample(X.to(SECOND), smooth=True).device == SECOND
 
 
 def test_the_estimator(gpus):
