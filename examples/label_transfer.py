@@ -27,10 +27,10 @@ if folder.is_dir():
     )
 else:
     images, digits = load_digits(return_X_y=True)
-    x, labels, y, truth = images[::2], digits[::2], images[1::2] / 4 + 8, digits[1::2]
+    x, labels, y, truth = images[::2], digits[::2], 0.7 * images[1::2] + 2, digits[1::2]
 
-# The labels steer the plan, as the batches need not have each class in the same share.
-plan = lot.solve(x, y, source_labels=labels)
+# A relaxed source need not send the surplus of one class to another.
+plan = lot.solve(x, y, source_penalty=x.var(0).sum() / 4)
 found, probabilities = plan.transfer_labels(labels)
 
 accuracy = np.mean(found == truth)

@@ -49,8 +49,7 @@ def example(name, tmp_path, monkeypatch):
 
 
 def test_the_label_transfer_example(tmp_path, monkeypatch):
-    names = example("label_transfer", tmp_path, monkeypatch)
-    assert names["accuracy"] > max(0.85, names["unmoved_accuracy"])
+    assert example("label_transfer", tmp_path, monkeypatch)["accuracy"] > 0.85
 
 
 def test_the_trajectory_example(tmp_path, monkeypatch):

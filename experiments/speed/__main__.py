@@ -4,7 +4,17 @@ import argparse
 
 import torch
 
-from experiments.speed import curves, dimensions, figure, large, loss, reduction, small, step
+from experiments.speed import (
+    curves,
+    dimensions,
+    figure,
+    large,
+    loss,
+    questions,
+    reduction,
+    small,
+    step,
+)
 
 BENCHMARKS = {
     "kernel": reduction.run_kernel,
@@ -18,6 +28,7 @@ BENCHMARKS = {
     "colour": large.run_colour,
     "step": step.run,
     "loss": loss.run,
+    "questions": questions.run,
     "growth": large.run_growth,
     "figure": figure.run,
 }

@@ -6,9 +6,11 @@ import numpy as np
 
 from lot.commands.stored import data_config, data_files, judged_plan
 from lot.geometry.classes import NO_CLASS, encoded, unlabelled
+from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import PointCloud
 from lot.io.atomic import replacing
 from lot.io.convert import require_apart
+from lot.io.formats.base import notices
 from lot.io.formats.h5ad import annotate
 from lot.io.rows import as_text, read_labels
 from lot.io.tables import names_of, require_table, write_table
@@ -48,6 +50,8 @@ def run(
     names, codes = encoded(
         np.ma.array(given, mask=unlabelled(given)), len(source), "the source", missing
     )
+    if plan.problem.label_columns and not isinstance(plan.problem.kernel.cost, MaskedCost):
+        notices.warning("the classes steered this plan, so its probabilities are too sure")
     with metered("labels"):
         shares = class_shares(plan.reversed(), codes, len(names)).float().numpy(force=True)
     sureness = shares.max(1)

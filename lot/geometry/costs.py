@@ -231,6 +231,10 @@ _WAYS_TO_CALL = [
 ]
 
 
+def _refuse_gradient(_: Tensor) -> None:
+    raise ValueError("this needs the cost's gradient: write it with torch, not NumPy")
+
+
 class FunctionCost(Cost):
     """A cost given as a function of two tensors.
 
@@ -250,10 +254,12 @@ class FunctionCost(Cost):
             return self.function(x.float(), y.float()).to(x.dtype)
         if not self._takes_arrays:
             return self.function(x, y)
+        found: Any = self.function(x.numpy(force=True), y.numpy(force=True))  # type: ignore[arg-type]
+        costs = torch.tensor(np.ma.filled(found.astype(float), np.inf)).to(x)
         if torch.is_grad_enabled() and (x.requires_grad or y.requires_grad):
-            raise ValueError("this needs the cost's gradient: write it with torch, not NumPy")
-        costs = self.function(x.numpy(force=True), y.numpy(force=True))  # type: ignore[arg-type]
-        return torch.tensor(np.ma.filled(costs.astype(float), np.inf)).to(x)  # type: ignore[attr-defined]
+            costs = costs + 0 * (x.sum() + y.sum())
+            costs.register_hook(_refuse_gradient)
+        return costs
 
     def _gives_all_pairs(self, like: Tensor) -> bool:
         if self._returns_matrix is None:

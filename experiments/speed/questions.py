@@ -1,0 +1,73 @@
+"""The time and the memory of a large plan's answers, against one pass over its pairs."""
+
+import multiprocessing
+import resource
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import lot
+from experiments.common import Table, timed
+from experiments.speed import problems
+from lot.cli import main
+
+_POINTS, _CLASSES = 100_000, 10
+_QUESTIONS = (
+    "sparse(top_k=10)",
+    "sparse(mass=0.99)",
+    "push",
+    "pull",
+    "transfer_labels",
+    "lot labels",
+    "lot plan --top_k 10",
+)
+
+
+def _solve(path: Path, dim: int, epsilon: float | None, device: str) -> None:
+    x, y = (one.cpu().numpy() for one in problems.w2(_POINTS, dim))
+    source = lot.PointCloud(x, labels=(np.arange(_POINTS) % _CLASSES).astype(str))
+    lot.Transport(lot.solve(source, y, epsilon=epsilon, device=device)).save(path)
+
+
+def _asked(path: Path, question: str, device: str) -> tuple[float, float, str]:
+    """Seconds as a multiple of a pass just before and after, the peak in GB, and a remark."""
+    plan = lot.load(path).plan.to(device)
+    source, target = plan.sides
+    output = [str(path), "--output", str(path.with_suffix(".parquet"))]
+    works = (
+        partial(plan.sparse, top_k=10),
+        partial(plan.sparse, mass=0.99),
+        partial(plan.push, source.points[:, :8]),
+        partial(plan.pull, target.points[:, :8]),
+        plan.transfer_labels,
+        partial(main, ["labels", *output]),
+        partial(main, ["plan", *output, "--top_k", "10"]),
+    )
+    one_pass = partial(plan.problem.kernel.marginals, source, target)
+    before = timed(one_pass)[0]
+    seconds, result = timed(works[_QUESTIONS.index(question)])
+    passes = 2 * seconds / (before + timed(one_pass)[0])
+    remark = f"{result.nnz / _POINTS:,.0f} entries a row" if hasattr(result, "nnz") else ""
+    return (
+        passes,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        f"{seconds:.1f} s {remark}",
+    )
+
+
+def run(device: str) -> None:
+    columns = ["D", "Question", "Passes", "The process's peak, GB", ""]
+    table = Table(f"{_POINTS:,} points a side of w2", columns)
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(1, context, max_tasks_per_child=1)
+    with pool, tempfile.TemporaryDirectory() as folder:
+        for dim in (16,):
+            pool.submit(_solve, path := Path(folder) / "plan.pt", dim, None, device).result()
+            for question in _QUESTIONS:
+                try:
+                    table.row(dim, question, *pool.submit(_asked, path, question, device).result())
+                except ValueError as refusal:
+                    table.row(dim, question, "", "", refusal)
