@@ -148,6 +148,10 @@ def _find_delimiter(path: Path, encoding: str) -> tuple[str, list[Line]]:
         splits = sum(len(cells) > 1 for _, cells in sample)
         if body and len(body[0]) > 1 and splits >= len(sample) / 2 and len(body) >= splits / 3:
             return delimiter, sample
+        # A table of labels has no numbers to go by, but every line has the same cells.
+        even = len({len(cells) for _, cells in sample}) == 1 and splits > 1
+        if even and not body and delimiter != " ":
+            return delimiter, sample
     return ",", _sample(path, encoding, ",")
 
 
