@@ -5,7 +5,7 @@ PHOTOS = $(shell $(BIN)/python -c "import sklearn.datasets.images as p; print(p.
 
 KERNEL := setup.py $(wildcard lot/reductions/native/*.[ch])
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/.installed
 	$(BIN)/python -m lot.cli fit --config configs/colour_transfer.yaml \
@@ -19,6 +19,9 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: .venv/.installed-dev
+	$(BIN)/mkdocs build
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,31 +1,86 @@
+import ast
+import os
 import re
 import runpy
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
+import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 
+from lot.cli import main
 from lot.commands.config import FitCLI
+from tests.oracles import clouds
+from tests.processes import environment
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+# A test cannot run `make test`, so make only says what it would do. SLURM gives one task.
+STAND_INS = {
+    "make": f'PATH="${{PATH#*:}}" exec make --dry-run -C {shlex.quote(str(ROOT))} "$@"',
+    "sbatch": f'script=$1; shift; exec bash {shlex.quote(str(ROOT))}/"$script" "$@"',
+    "srun": 'shift; exec "$@"',
+}
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+@pytest.fixture
+def readers_folder(tmp_path, monkeypatch):
+    """The files that the manual takes its reader to have."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    x, y = (pd.DataFrame(side, columns=list("abc")) for side in clouds()[:2])
+    x["type"] = np.where(x["a"] > 0, "T", "B")
+    for name, table in (("a", x), ("b", y), ("new", x)):
+        table.to_csv(f"{name}.csv", index=False)
+    cells = pd.concat([x.assign(batch="A"), y.assign(batch="B")], ignore_index=True).rename(str)
+    embedding = {"X_pca": cells[list("abc")].to_numpy()}
+    anndata.AnnData(obs=cells[["batch", "type"]], obsm=embedding).write_h5ad("cells.h5ad")
+    Path("run.yaml").write_text("data: {source: a.csv, target: b.csv}\nmap: {max_steps: 9}")
+    Path("bin").mkdir()
+    for name, text in STAND_INS.items():
+        Path("bin", name).write_text(f"#!/bin/bash\n{text}\n")
+        Path("bin", name).chmod(0o755)
+
+
+def run_shell(block):
+    path = os.pathsep.join([str(Path("bin").resolve()), str(Path(sys.executable).parent), os.environ["PATH"]])
+    for line in block.replace("\\\n", " ").splitlines():
+        program, *words = shlex.split(line, comments=True)
+        if program == "lot" and not {"doctor", "--trainer.devices"} & set(words):
+            assert main(words) == 0, line
+        else:
+            subprocess.run([program, *words], check=True, env=environment(PATH=path))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
-    for config in blocks(page, "yaml"):
-        Path("config.yaml").write_text(config)
-        files = [] if "data:" in config else [("source", "a.csv"), ("target", "b.csv")]
-        assert FitCLI([("config", "config.yaml"), *files]).config_init.dual
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+def test_a_pages_blocks_run_and_its_links_lead_somewhere(page, readers_folder):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
+    for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        assert language in ("python", "sh", "yaml", "text")
+        if language == "python":
+            exec(block, names)
+        elif language == "sh":
+            run_shell(block)
+        elif language == "yaml":
+            Path("config.yaml").write_text(block)
+            files = [] if "data:" in block else [("source", "a.csv"), ("target", "b.csv")]
+            assert FitCLI([("config", "config.yaml"), *files]).config_init.dual
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_troubleshooting_quotes_real_messages():
+    trees = (ast.parse(file.read_text(encoding="utf-8")) for file in ROOT.glob("lot/**/*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    messages = "\n".join(str(node.value) for node in nodes)
+    page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
+    quoted = re.findall(r"^\| `(.*?)`", page, re.MULTILINE)
+    assert quoted and [words for words in quoted if words not in messages] == []
 
 
 def test_the_outlier_example(capsys):

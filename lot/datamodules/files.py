@@ -63,7 +63,7 @@ class FileDataModule(PairDataModule):
         target_value: The target's value in that column.
         obsm: The embedding to take from an .h5ad file, in place of X.
         layer: The layer to take from an .h5ad file, in place of X.
-        sheet: The sheet to take from an .xlsx file; by default the first.
+        sheet: The sheet to take from an .xlsx file; by default the first with numbers.
         target_sheet: The target's sheet, if it is another. Its file is then the source's, unless
             it is given.
         arcsinh: Train on arcsinh(x / this cofactor), or with 0 on x. By default only FCS files are

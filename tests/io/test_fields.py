@@ -150,13 +150,13 @@ def workbook(path):
     for title, points in (("Before", X), ("After", Y)):
         sheet = book.create_sheet(title)
         for row in (["Measurements of May"], [], ["id", "a", "b", "c", "taken", "note"]):
-            sheet.append(row)
+            sheet.append([None, *row])
         for number, point in enumerate(points.tolist()):
             sheet.append(
-                [f"{title[0]}{number}", *point, datetime.datetime(2024, 5, 1 + number % 28)]
+                [None, f"{title[0]}{number}", *point, datetime.datetime(2024, 5, 1 + number % 28)]
             )
-        sheet["F4"].value, sheet["F4"].data_type = "=1+1", "s"
-    del book["Sheet"]
+        sheet["G4"].value, sheet["G4"].data_type = "=1+1", "s"
+    book["Sheet"]["A1"] = "A cover page"
     book.save(path)
 
 
@@ -165,6 +165,7 @@ def test_two_sheets_of_a_workbook(cli):
     cli("fit", "--source", "book.xlsx", "--target_sheet", "after", *QUICK)
     transport = lot.load("run")
     np.testing.assert_allclose(transport.plan.problem.target.points, Y)
+    assert transport.plan.problem.target.row_names[3] == "A3"
     for suffix in ("xlsx", "parquet", "h5ad", "fcs"):
         cli("transform", "run", "--input", "book.xlsx", "--output", f"out.{suffix}")
     result = pd.read_excel("out.xlsx")
@@ -180,9 +181,9 @@ def test_faulty_files_are_named(cli):
     def error(name, *flags):
         return cli("fit", "--source", name, "--target", name, *flags, fails=True)
 
-    assert "its sheets are 'Before', 'After'" in error("book.xlsx", "--sheet", "Later")
+    assert "its sheets are 'Sheet', 'Before', 'After'" in error("book.xlsx", "--sheet", "Later")
     book = openpyxl.load_workbook("book.xlsx")
-    book["Before"]["C9"] = "#DIV/0!"
+    book["Before"]["D9"] = "#DIV/0!"
     book.save("book.xlsx")
     assert "(line 9), column 'b' holds '#DIV/0!'" in error("book.xlsx")
     for name in ("bad.xlsx", "bad.fcs"):

@@ -14,6 +14,7 @@ from lot.io.formats.text import TextReader
 from lot.results.layout import listed, positions_in
 
 _MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384  # A sheet's limits.
+_GLANCED_ROWS = 50  # Enough to get past any titles.
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")  # 007 and longer codes stay text.
 
 
@@ -23,18 +24,28 @@ class _Cell(str):
     value: Any
 
 
+def _has_numbers(sheet: Any) -> bool:
+    """A cover page has no row of them."""
+    rows = sheet.iter_rows(max_row=_GLANCED_ROWS, values_only=True)
+    return sum(any(type(value) in (int, float) for value in row) for row in rows) > 1
+
+
 class SheetReader(TextReader):
-    _padded_to, _title = 0, ""
+    _margin, _padded_to, _title = 0, 0, ""
 
     def _sniff(self) -> Dialect:
         with self._lines(0) as lines:
             sample = first_lines(lines)
-        self._padded_to = max((len(cells) for _, cells in sample), default=0)
+        starts = (next(p for p, cell in enumerate(cells) if cell.strip()) for _, cells in sample)
+        self._margin = min(starts, default=0)
+        self._padded_to = max((len(cells) - self._margin for _, cells in sample), default=0)
         sample = [(number, self._padded(cells)) for number, cells in sample]
         options = ReadOptions(decimal=self.options.decimal or ".", header=self.options.header)
         return dialect_of(self.path, sample, options, "utf-8", "\t")
 
     def _padded(self, cells: list[str]) -> list[str]:
+        """Without the empty columns to the table's left, and with those at its right end."""
+        cells = cells if any(map(str.strip, cells[: self._margin])) else cells[self._margin :]
         return cells + [""] * (self._padded_to - len(cells))
 
     def _sheet_of(self, book: Any) -> Any:
@@ -46,11 +57,12 @@ class SheetReader(TextReader):
                 found = f"{self.path} has no sheet {wanted!r}"
                 raise ValueError(f"{found}; its sheets are {listed(titles)}") from None
         shown = [one for one in book.worksheets if one.sheet_state == "visible"] or book.worksheets
-        self._title = shown[0].title
+        sheet = next(filter(_has_numbers, shown), shown[0])
+        self._title = sheet.title
         if len(shown) > 1:
             found = f"{self.path} has the sheets {listed(titles)}"
             notices.warning(f"{found}; {self._title!r} is read, unless --sheet names another")
-        return shown[0]
+        return sheet
 
     @contextmanager
     def _lines(self, skip: int) -> Iterator[Iterator[Line]]:
