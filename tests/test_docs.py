@@ -48,7 +48,9 @@ def readers_folder(tmp_path, monkeypatch):
 
 
 def run_shell(block):
-    path = os.pathsep.join([str(Path("bin").resolve()), str(Path(sys.executable).parent), os.environ["PATH"]])
+    path = os.pathsep.join(
+        [str(Path("bin").resolve()), str(Path(sys.executable).parent), os.environ["PATH"]]
+    )
     for line in block.replace("\\\n", " ").splitlines():
         program, *words = shlex.split(line, comments=True)
         if program == "lot" and not {"doctor", "--trainer.devices"} & set(words):

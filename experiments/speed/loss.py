@@ -14,12 +14,14 @@ import lot
 from experiments.common import Table, timed
 from experiments.speed import problems
 
-_SIZES = ((1, 256), (32, 256), (1, 4096), (1, 50_000))
+_SIZES = ((1, 256), (32, 256), (1, 4096))
+# Problems, points and dimension. GeomLoss has no quick back end for large clouds past 3 dimensions.
+_CASES = (*((*size, dim) for size in _SIZES for dim in (3, 16)), (1, 50_000, 3))
 _ERRORS = (0.1, 0.01)
 _TOLS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 _SCALINGS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
 _BLUR = 0.05  # GeomLoss's default, which is meant for data that span about 1.
-_PATIENCE = 12  # A back end is dropped once it takes this many times lot's longest time.
+_PATIENCE = 6  # A back end is dropped once it takes this many times lot's longest time.
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -69,7 +71,7 @@ def _time_to(error: float, trials: list[tuple[float, float]]) -> tuple[float, bo
 def run(device: str) -> None:
     columns = ["Problems", "Dimension", "Error", "lot, ms", "GeomLoss, ms", "Back end", "Ratio"]
     table = Table("The debiased loss and its gradient", columns)
-    for (batch, count), dim in ((size, dim) for size in _SIZES for dim in (3, 16)):
+    for batch, count, dim in _CASES:
         x, y = _clouds(batch, count, dim, device)
         # GeomLoss halves the cost, and so epsilon and the loss.
         ours = partial(lot.divergence, epsilon=2 * _BLUR**2, batched=batch > 1, progress=False)

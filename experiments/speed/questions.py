@@ -17,7 +17,7 @@ from lot.cli import main
 _POINTS, _CLASSES = 100_000, 10
 _QUESTIONS = (
     "sparse(top_k=10)",
-    "sparse(mass=0.99)",
+    "sparse(mass=0.8)",
     "push",
     "pull",
     "transfer_labels",
@@ -26,10 +26,10 @@ _QUESTIONS = (
 )
 
 
-def _solve(path: Path, dim: int, epsilon: float | None, device: str) -> None:
-    x, y = (one.cpu().numpy() for one in problems.w2(_POINTS, dim))
+def _solve(path: Path, device: str) -> None:
+    x, y = (one.cpu().numpy() for one in problems.w2(_POINTS, 16))
     source = lot.PointCloud(x, labels=(np.arange(_POINTS) % _CLASSES).astype(str))
-    lot.Transport(lot.solve(source, y, epsilon=epsilon, device=device)).save(path)
+    lot.Transport(lot.solve(source, y, device=device)).save(path)
 
 
 def _asked(path: Path, question: str, device: str) -> tuple[float, float, str]:
@@ -39,7 +39,7 @@ def _asked(path: Path, question: str, device: str) -> tuple[float, float, str]:
     output = [str(path), "--output", str(path.with_suffix(".parquet"))]
     works = (
         partial(plan.sparse, top_k=10),
-        partial(plan.sparse, mass=0.99),
+        partial(plan.sparse, mass=0.8),
         partial(plan.push, source.points[:, :8]),
         partial(plan.pull, target.points[:, :8]),
         plan.transfer_labels,
@@ -59,15 +59,11 @@ def _asked(path: Path, question: str, device: str) -> tuple[float, float, str]:
 
 
 def run(device: str) -> None:
-    columns = ["D", "Question", "Passes", "The process's peak, GB", ""]
-    table = Table(f"{_POINTS:,} points a side of w2", columns)
+    columns = ["Question", "Passes", "The process's peak, GB", ""]
+    table = Table(f"{_POINTS:,} points a side of w2 at D = 16", columns)
     context = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(1, context, max_tasks_per_child=1)
     with pool, tempfile.TemporaryDirectory() as folder:
-        for dim in (16,):
-            pool.submit(_solve, path := Path(folder) / "plan.pt", dim, None, device).result()
-            for question in _QUESTIONS:
-                try:
-                    table.row(dim, question, *pool.submit(_asked, path, question, device).result())
-                except ValueError as refusal:
-                    table.row(dim, question, "", "", refusal)
+        pool.submit(_solve, path := Path(folder) / "plan.pt", device).result()
+        for question in _QUESTIONS:
+            table.row(question, *pool.submit(_asked, path, question, device).result())

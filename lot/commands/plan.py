@@ -15,8 +15,8 @@ from lot.reductions.meter import metered
 def run(run: Path, trusted: bool, output: Path, top_k: int | None, mass: float | None) -> None:
     require_table(output)
     plan = judged_plan(run, trusted, output)
-    # A few matches a row are written as they come, so only a share of the mass has a limit.
-    blocks = plan.matches(mass, top_k, math.inf) if top_k else plan.matches(mass, top_k)
+    # Pairs are written as they come, so only a size that nobody asked for has a limit.
+    blocks = plan.matches(mass, top_k, math.inf) if top_k or mass else plan.matches(mass, top_k)
     source, target = (names_of(measure.reference) for measure in plan.problem.measures)
     header, masses = ["source", "target", "mass"], []
     if any(len(set(names.tolist())) < len(names) for names in (source, target)):

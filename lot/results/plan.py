@@ -219,7 +219,8 @@ class Plan(Solution):
     ) -> Any:
         """The largest entries of `dense()`, as a CSR matrix of SciPy's or, for tensors, of torch's.
 
-        It takes about one pass over the pairs, and never holds n x m numbers.
+        It takes about one pass over the pairs and a sort of the entries that it keeps. It never
+        holds n x m numbers.
 
         Args:
             mass: Keep the fewest entries that hold this share of each row; by default 0.99.

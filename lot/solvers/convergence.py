@@ -20,6 +20,7 @@ _ROUGH = 1.2  # An estimate this much less certain than that is worth making aga
 _GROWTH_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.1, 1.5, 4  # So that few rounds reach the sample.
 _COLLAPSED = 100  # A plan with this many times too little mass has no meaningful cost.
 _MOST_NOISE = 0.3  # Under a larger error, a continuous side's draw could hide a real one.
+_LEAST_SHARE = 1 / 3  # Of what the noise could hide: a noisy check must not report no error.
 _LANDMARKS = 16  # Enough to tell a point in a tail or a small cluster from the rest.
 
 
@@ -137,10 +138,11 @@ class _Probe:
         wanted = self.kernel.row_marginal.density(self.rows.potential)
         terms = (2 * self.sums - wanted[:, None]).prod(1) * self.rows.weights
         square, noise = float(terms.sum()), float(terms.var().nan_to_num() * len(terms)) ** 0.5
-        bound = math.sqrt(max(0.0, square - 2 * noise))
-        if math.sqrt(max(0.0, square + 2 * noise)) > seen:
+        least, most = (math.sqrt(max(0.0, square + sign * 2 * noise)) for sign in (-1, 1))
+        if most > seen:
             return seen, variance
-        return bound, (math.sqrt(max(0.0, square + 2 * noise)) - bound) ** 2 / 4
+        error = max(least, _LEAST_SHARE * most)
+        return error, (most - error) ** 2 / 4
 
 
 def _all_sums(kernel: Kernel, source: Side, target: Side) -> tuple[Tensor, Tensor, list[float]]:

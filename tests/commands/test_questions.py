@@ -56,7 +56,9 @@ def test_labels_leave_out_missing_ones(named, cli):
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
 def test_a_later_file_of_labels_is_matched_by_name(named, cli, delimiter):
-    table = pd.DataFrame({"id": [f"s{row:03}" for row in range(120)], "high": X[:, 2] > 0, "n": "x"})
+    table = pd.DataFrame(
+        {"id": [f"s{row:03}" for row in range(120)], "high": X[:, 2] > 0, "n": "x"}
+    )
     table.iloc[100::-1].to_csv("more.csv", index=False, sep=delimiter)
     cli("labels", named, "--labels", "more.csv", "--label_column", "high", "--output", "l.parquet")
     expected = lot.load(named).plan.transfer_labels([*(X[:101, 2] > 0), *[None] * 19])[1]

@@ -35,3 +35,18 @@ def test_an_error_hidden_in_a_small_far_cluster_is_found(seed):
     plan.sides[0].potential[:20] += 3
     found = Diagnostics.of(survey(plan.problem.kernel, *plan.sides, seed)).marginal_error
     assert found == pytest.approx(exact_marginal_error(plan, x, y), rel=0.25)
+
+
+def test_a_check_that_is_all_noise_never_reports_no_error():
+    """The Gaussians' plan is exact, and 3% too much mass is lost in the noise of 2,000 draws."""
+    sides = (lot.Gaussian(np.zeros(8)), lot.Gaussian(np.zeros(8)))
+    plan = lot.solve(*sides, epsilon=4.0, max_steps=0, tol=0)
+    source, target = (side.rows(slice(2000)) for side in plan.sides)
+    source, target = (
+        one._replace(weights=one.weights / one.weights.sum()) for one in (source, target)
+    )
+    source.potential.add_(0.03 * plan.epsilon)
+    surveys = (
+        survey(plan.problem.kernel, source, target, seed, drawn=(True, True)) for seed in range(3)
+    )
+    assert all(0.01 < Diagnostics.of(one).marginal_error < 0.15 for one in surveys)
