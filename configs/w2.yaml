@@ -12,5 +12,5 @@ map:
   debias: false
   max_steps: 8000
 refine:
-  class_path: lot.RefinementModule
-  init_args: {max_steps: 60000}
+  class_path: lot.BrenierModule
+  init_args: {max_steps: 20000}

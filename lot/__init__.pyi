@@ -38,6 +38,7 @@ from .results.plan import Plan as Plan
 from .results.transport import Transport as Transport
 from .results.verdict import Verdict as Verdict
 from .training.barycentric import BarycentricMapModule as BarycentricMapModule
+from .training.brenier import BrenierModule as BrenierModule
 from .training.dual import DualOTModule as DualOTModule
 from .training.refinement import RefinementModule as RefinementModule
 from .training.semidual import SemiDualOTModule as SemiDualOTModule

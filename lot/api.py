@@ -163,8 +163,8 @@ def fit(
     Args:
         inverse: Also learn the map from the target to the source.
         network: The map's architecture, or a module of your own.
-        refine: Whether a third stage removes the regularization's blur. "auto" does so if epsilon
-            is not given, `max_seconds` is, and there are enough samples for the dimension.
+        refine: Whether a third stage removes the regularization's blur. "auto" tries one if epsilon
+            is not given and there are enough samples. Held-out points decide whether it is kept.
         debias: Whether to add back what averaging over the blur takes away, so that the image does
             not shrink. "auto" does so if epsilon is not given and it brings the image closer.
         standardize: Train on columns of mean 0 and variance 1; the maps keep the user's units.
@@ -174,7 +174,6 @@ def fit(
         [[2.0], [4.0]]
     """
     from lot.training.barycentric import BarycentricMapModule
-    from lot.training.refinement import RefinementModule
 
     asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
     options = Options(*asked, source_labels is not None, tol, max_steps, warm_start, mask=mask)
@@ -185,9 +184,8 @@ def fit(
     mapping = BarycentricMapModule(
         network=network, max_steps=max_steps, warm_start=warm_start, debias=debias
     )
-    third = RefinementModule(max_steps=max_steps) if refine is True else refine
     with metered("fit", progress):
-        transport = job.train(map=mapping, refine=third, inverse=inverse)
+        transport = job.train(map=mapping, refine=refine, inverse=inverse, refine_steps=max_steps)
         turn_to("verdict")
         doubts = _doubts(transport)
     return _announced(transport, doubts)

@@ -22,6 +22,7 @@ from lot.datamodules.pairs import PairDataModule
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.io.formats import expand
 from lot.training.barycentric import BarycentricMapModule
+from lot.training.brenier import BrenierModule
 from lot.training.dual import DualOTModule
 from lot.training.refinement import RefinementModule
 
@@ -131,7 +132,11 @@ class FitCLI(LightningCLI):
         add("--dual", type=DualOTModule, default={"class_path": "lot.DualOTModule"})
         mapper = {"class_path": "lot.BarycentricMapModule"}
         add("--map", type=BarycentricMapModule | None, default=mapper)
-        add("--refine", type=bool | Literal["auto"] | RefinementModule, default="auto")
+        add(
+            "--refine",
+            type=bool | Literal["auto"] | RefinementModule | BrenierModule,
+            default="auto",
+        )
         parser.add_class_arguments(WandbOptions, "wandb")
         parser.add_class_arguments(
             Trainer, "trainer", instantiate=False, sub_configs=True, skip=_MANAGED

@@ -30,6 +30,7 @@ from lot.reductions.workers import sharing_work
 from lot.solvers.budget import Deadline
 from lot.training.pipeline import Pipeline
 from lot.training.quiet import quiet_lightning
+from lot.training.refinement import RefinementModule
 from lot.training.stage import Stage
 
 _RESULTS_SECONDS, _RESULTS_SHARE = 4, 0.01  # Of a time limit, for the verdict and the pictures.
@@ -100,6 +101,7 @@ class _Fit:
         first = load(options.plan, trusted=options.trusted).plan if options.plan else options.dual
         stages = (first, options.map, options.refine)
         self.pipeline = Pipeline(options.data, *stages, options.inverse, options.max_seconds)
+        self.pipeline.refiner = _begun_refiner(self.resumed)
         settings = vars(options.trainer).items()
         trainer = {key: value for key, value in settings if value is not None}
         given = as_list(trainer.pop("callbacks", None))
@@ -207,6 +209,13 @@ class _Fit:
                 self.tracker.follow(stage)
             trainer.fit(stage, datamodule=self.options.data, ckpt_path=path if checkpoint else None)
         return progress["seconds"]
+
+
+def _begun_refiner(folder: Path | None) -> type[RefinementModule] | None:
+    """A run goes on with the kind of refinement that it began, whichever is the default now."""
+    paths = folder.glob("checkpoints/*refine.ckpt") if folder else ()
+    games = ("metric" in checkpoints.read_checkpoint(path)["state_dict"] for path in paths)
+    return RefinementModule if any(games) else None
 
 
 def _has(callbacks: list[Callback], kind: type) -> bool:

@@ -6,13 +6,18 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.distributions import Gaussian, Mixture
 from lot.geometry.measures import Measure
 from lot.io.formats import expand
 from lot.reductions.precision import full_precision
+
+
+def _celu(values: Tensor) -> Tensor:
+    """Torch's own goes through expm1, which takes ten times as long on a CPU."""
+    positive = values.relu()
+    return positive + (values - positive).exp() - 1
 
 
 class Pushforward(Measure):
@@ -75,5 +80,5 @@ class W2BenchmarkDataModule(PairDataModule):
 
         hidden = quadratic(0)
         for layer in (1, 2):
-            hidden = functional.celu(torch.addmm(quadratic(layer), hidden, array(f"A{layer}")))
+            hidden = _celu(torch.addmm(quadratic(layer), hidden, array(f"A{layer}")))
         return (hidden @ array("out")).sum() + 0.005 * x.square().sum()

@@ -8,6 +8,7 @@ from lot.geometry.problem import Problem
 
 MOST_DIMENSIONS = 2048  # Beyond this a d x d matrix costs more than it helps: only means are used.
 _FLAT = 1e-5  # A direction with this share of the mean variance counts as constant.
+_MOST_STRETCH = 30  # A frame that stretches one axis more would magnify its rounding errors.
 
 
 def _spectral(matrix: Tensor, shift: float, power: float) -> Tensor:
@@ -41,6 +42,26 @@ def monge_root(source: PointCloud, target: PointCloud) -> Tensor:
 
     matrix = conditional_mean_matrix(steadied(source), steadied(target), _FLAT**2)
     return _spectral(matrix, 0, 0.5) * ratio
+
+
+def shared_frame(source: PointCloud, target: PointCloud) -> tuple[Tensor, Tensor, Tensor]:
+    """Coordinates z = (x - a) P and w = (y - b) R in which the Gaussians' map is the identity.
+
+    Both have a variance of 1 a column on average, and z . w is a multiple of (x - a) . (y - b), so
+    the squared cost's plan stays the same. Returns P, R and R's inverse. P ignores directions in
+    which the source does not vary.
+    """
+    covariance, ratio = source.moments()[1], (target.variance or 1.0) / (source.variance or 1.0)
+    root = monge_root(source, target)
+    values, vectors = torch.linalg.eigh(
+        root if root.ndim else root * torch.eye(source.dim).to(root)
+    )
+    values = (values / ratio**0.25).clamp(1 / _MOST_STRETCH, _MOST_STRETCH) * ratio**0.25
+    root, inverse = ((vectors * values**power) @ vectors.T for power in (1, -1))
+    unit = float((root @ covariance @ root).trace() / source.dim) ** 0.5 or 1.0
+    variances, axes = torch.linalg.eigh(covariance)
+    axes = axes * (variances > _FLAT**2 * variances.mean())
+    return axes @ axes.T @ root / unit, inverse / unit, root * unit
 
 
 def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:

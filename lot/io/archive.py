@@ -30,6 +30,7 @@ from lot.geometry.regularizers import REGULARIZERS, Regularizer
 from lot.geometry.tables import TableCost, numbered
 from lot.io.atomic import read_tensors, save_tensors
 from lot.networks.architectures import MLP, Architecture, ConvNet, Network
+from lot.networks.gradients import GradientMLP
 from lot.networks.maps import NetworkMap
 from lot.networks.potentials import (
     AnchoredPotential,
@@ -49,7 +50,11 @@ Record = dict[str, Any]
 FORMAT_VERSION = 1
 TRANSPORT_FILE, CONFIG_FILE = "transport.pt", "config.yaml"
 _TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss", "cut_by_clock")
-_ARCHITECTURES: dict[str, type[Architecture]] = {"mlp": MLP, "conv": ConvNet}
+_ARCHITECTURES: dict[str, type[Architecture]] = {
+    "mlp": MLP,
+    "conv": ConvNet,
+    "gradient": GradientMLP,
+}
 
 
 class NotBuiltIn(Exception):

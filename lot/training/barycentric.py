@@ -135,6 +135,10 @@ class BarycentricMapModule(MapStage):
             result.map_steps, result.map_loss = self.progress.steps, float(self.running_loss)
         return result
 
+    @property
+    def has_default_network(self) -> bool:
+        return self._given_network[0] is None
+
     def _exact_loss(self, mapped: Tensor, x: Batch) -> Tensor:
         _, weights, rows = x
         assert self.targets is not None

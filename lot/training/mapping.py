@@ -54,8 +54,13 @@ class MapStage(Stage):
         """The earlier stages' result with this stage's map."""
         # Lightning moves a module back to the CPU when it has trained.
         result, device = copy.copy(self.given()), self.view.problem.source.device
-        setattr(result, f"{self.direction}_map", frozen_copy(self.average).to(device))
+        setattr(result, f"{self.direction}_map", frozen_copy(self.result).to(device))
         return result
+
+    @property
+    def result(self) -> NetworkMap:
+        """The map that this stage answers with."""
+        return self.average
 
     def given(self) -> Transport:
         assert self.plan is not None
@@ -67,7 +72,7 @@ class MapStage(Stage):
         return (self._earlier or Transport(self.plan)) if self.plan else None
 
     def forward(self, points: Tensor) -> Tensor:
-        mapped = self.average(points.reshape(len(points), -1).to(self.device))
+        mapped = self.result(points.reshape(len(points), -1).to(self.device))
         return mapped.to(points.dtype).to(points.device).reshape(points.shape)
 
     def mirrored(self) -> Self:
@@ -107,7 +112,7 @@ class MapStage(Stage):
         """The sliced distance from the mapped batch, which may be of new points, to its target."""
         x, y = batch[:: 1 if self.direction == "forward" else -1]
         assert x is not None and y is not None
-        mapped = self.average(x.points)
+        mapped = self.result(x.points)
         return {f"{split}_distance": sliced_distance(mapped, y.points, x.weights, y.weights)}
 
     def finish(self) -> None:

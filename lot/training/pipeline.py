@@ -1,5 +1,6 @@
 """Runs the stages in turn. The command line and the Python functions both come through here."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, TypeVar
@@ -11,14 +12,18 @@ from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.solvers.budget import Deadline
 from lot.training.barycentric import BarycentricMapModule
+from lot.training.brenier import BrenierModule, has_gradient_map
 from lot.training.dual import DualOTModule
 from lot.training.mapping import MapStage
-from lot.training.refinement import RefinementModule, require_refinable
+from lot.training.refinement import RefinementModule
+from lot.training.refiner import Refiner
 from lot.training.stage import Stage
 
 Mapper = TypeVar("Mapper", bound=MapStage)
 
-_FEWEST_POINTS, _POINTS_PER_DIMENSION = 10_000, 300  # Refinement learns fewer points by heart.
+# The points that each kind of refinement needs, in all and for each dimension.
+_FEWEST_POINTS = {BrenierModule: (1000, 20), RefinementModule: (10_000, 300)}
+_FEWEST_UNASKED, _MOST_UNASKED_DIMENSIONS = 5000, 256  # Past these it seldom repays its time.
 _FEWEST_SECONDS = 20  # A limit shorter than this leaves refinement too few steps to help.
 _SHARPER = 0.3  # In the plane, samples are dense enough that the default blur is mostly bias.
 _FINITE_SHARE, _ENDLESS_SHARE = 3, 10  # Refinement's time: it soon exhausts a finite sample.
@@ -31,33 +36,49 @@ class Pipeline:
     Attributes:
         dual: The first stage, or a finished plan in its place.
         map: The second stage; None stops after the plan.
-        refine: The third stage, or None. "auto" adds one where it is likely to help.
+        refine: The third stage, or None. "auto" tries one where it may help.
         inverse: Whether to learn the other direction too.
+        refine_steps: The budget of a third stage that is not given as a module.
+        refiner: Its class, if that is not to follow from the problem.
     """
 
     data: PairDataModule
     dual: DualOTModule | Plan
     map: BarycentricMapModule | None = None
-    refine: RefinementModule | bool | Literal["auto"] = "auto"
+    refine: Refiner | bool | Literal["auto"] = "auto"
     inverse: bool = False
     max_seconds: float | None = None
+    refine_steps: int | None = None
+    refiner: type[BrenierModule | RefinementModule] | None = None
 
     def _both_ways(self, stage: Mapper | None) -> list[Mapper]:
         if stage is None:
             return []
         return [stage, stage.mirrored()] if self.inverse else [stage]
 
-    def _refinement(self) -> RefinementModule | None:
-        if isinstance(self.refine, RefinementModule):
-            return self.refine if self.map else None
-        if self.refine not in (True, False, "auto"):
+    def _refinement(self) -> Refiner | None:
+        if not isinstance(self.refine, Refiner) and self.refine not in (True, False, "auto"):
             raise ValueError(f"refine must be true, false or 'auto', not {self.refine!r}")
-        wanted = self._refinement_pays() if self.refine == "auto" else self.refine
-        return RefinementModule(direction=self.map.direction) if self.map and wanted else None  # type: ignore[arg-type]
+        if self.map is None or isinstance(self.refine, Refiner):
+            return self.map and self.refine  # type: ignore[return-value]
+        # A gradient would take the place of a network that the user chose.
+        gradient = has_gradient_map(self.dual.problem) and self.map.has_default_network
+        kind = self.refiner or (BrenierModule if gradient else RefinementModule)
+        if not (self._is_worth_trying(kind) if self.refine == "auto" else self.refine):
+            return None
+        return kind(direction=self.map.direction, max_steps=self.refine_steps)  # type: ignore[arg-type]
 
-    def _refinement_pays(self) -> bool:
-        fewest = max(_FEWEST_POINTS, _POINTS_PER_DIMENSION * self.data.measures[0].dim)
-        return self._has_time_for_monge_map() and min(self._cloud_sizes(), default=fewest) >= fewest
+    def _is_worth_trying(self, kind: type[Refiner]) -> bool:
+        assert self.map is not None
+        dim, (in_all, each) = self.data.measures[0].dim, _FEWEST_POINTS[kind]
+        if (count := min(self._cloud_sizes(), default=math.inf)) < max(in_all, each * dim):
+            return False
+        if self.max_seconds:
+            return self._has_time_for_monge_map()
+        # With no time set aside, only a run that leaves the map to the defaults gets a third stage.
+        untouched = self.map.debias == "auto" and self.map.max_steps is None
+        likely = count >= _FEWEST_UNASKED and dim <= _MOST_UNASKED_DIMENSIONS
+        return kind is BrenierModule and likely and untouched and self._wants_monge_map()
 
     def check(self) -> None:
         """Load the data and pose the problem, so that bad input fails before any training."""
@@ -68,18 +89,21 @@ class Pipeline:
             if self.dual.data is None and dense and self._has_time_for_monge_map():
                 self.dual.widest_blur = _SHARPER
             self.dual.attach(self.data)
-        if self._refinement() is not None:
+        if (refinement := self._refinement()) is not None:
             labelled = isinstance(self.dual, DualOTModule) and self.dual.options.use_labels
-            require_refinable(self.dual.problem, labelled)
+            refinement.require_suitable(self.dual.problem, labelled)
 
     def _has_time_for_monge_map(self) -> bool:
+        enough = _FEWEST_SECONDS * (1 + self.inverse)
+        return (self.max_seconds or 0) >= enough and self._wants_monge_map()
+
+    def _wants_monge_map(self) -> bool:
         """A blur that the user asked for is never undone."""
         if isinstance(self.dual, Plan) or self.map is None or not self.map.distance.quadratic:
             return False
-        asked, enough = self.dual.options, _FEWEST_SECONDS * (1 + self.inverse)
+        asked = self.dual.options
         posed = (asked.epsilon, asked.source_penalty, asked.target_penalty, asked.components)
-        restricted = asked.use_labels or asked.mask is not None
-        return (self.max_seconds or 0) >= enough and not (any(posed) or restricted)
+        return not (any(posed) or asked.use_labels or asked.mask is not None)
 
     def _cloud_sizes(self) -> list[int]:
         return [len(side) for side in self.data.measures if isinstance(side, PointCloud)]

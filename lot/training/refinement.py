@@ -1,7 +1,6 @@
-"""The third stage, which removes the regularization's blur."""
+"""Refinement for any cost: a game between the map and a potential on the target."""
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -10,40 +9,27 @@ import torch
 from torch import Tensor
 
 from lot.geometry.gaussian import gaussian_start
-from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.problem import Problem, can_refine, require_positive
+from lot.geometry.measures import Batch, Measure
+from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import L2
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
-from lot.networks.architectures import Architecture, frozen_copy, in_blocks
+from lot.networks.architectures import Architecture, frozen_copy
 from lot.networks.potentials import NetworkPotential
 from lot.reductions.kernel import Side
-from lot.results.distances import sliced_distance
-from lot.results.holdout import split
 from lot.results.transport import Transport
-from lot.training.mapping import MapStage
+from lot.training.refiner import Refiner
 from lot.training.stage import OptimizerName
 
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 40, 60  # Often enough that a rollback loses little.
-_FEWEST_JUDGED, _JUDGED_POINTS, _JUDGED_NUMBERS = 1024, 16_384, 1 << 21  # A steady, quick score.
 _MATCHING_STEPS, _MATCHING_SHARE = 150, 10  # At first v only fits the map that it was given.
-_MOST_SETBACKS = 4  # By then the rate is a sixteenth, and too low to help.
 _DIVERGED_FACTOR, _DIVERGED_SCORE = 3, 0.3  # A score past both does not come back by itself.
 _SCORE_NOISE = 0.1  # On a finite sample, a later map may score this much worse and be kept.
-_COST_NOISE = 3  # In standard errors: a smaller excess of cost is luck.
-_ENOUGH_VISITS, _FEWEST_STEPS = 300, 1500  # After more visits, the game knows a sample by heart.
 _RATE_WIDTH, _MOST_RATE_FACTOR = 320, 2.5  # The stable rate falls as the layers get wider.
-_SPREAD_PER_RADII = 2.7  # For the squared cost: spread * sqrt(d) over the product of the radii.
 _SOFTNESS, _CROWDED_DIMENSIONS = 1024, 16  # In fewer, so many pairs touch that v would stiffen.
 
 
-def require_refinable(problem: Problem, will_use_labels: bool = False) -> None:
-    if will_use_labels or not can_refine(problem):
-        reason = "it takes no labels, penalties or components"
-        raise ValueError(f"refinement solves the plain balanced problem: {reason}")
-
-
-class RefinementModule(MapStage):
+class RefinementModule(Refiner):
     """Lets the map propose its own partners, on the unregularized semi-dual.
 
     f descends E[c(x, f(x)) - v(f(x))], while v ascends that plus E v(y). Two penalties, both zero
@@ -73,13 +59,7 @@ class RefinementModule(MapStage):
         tensor([2., 4.])
     """
 
-    stem = "refine"
     default_steps = 6000  # Most of the gain comes by then.
-    #: The starting map's score; the rollbacks, and the last one's step; whether a map beat it.
-    baseline: Tensor
-    setbacks: Tensor
-    restarted_at: Tensor
-    improved: Tensor
     metric: Tensor
 
     def __init__(
@@ -104,13 +84,6 @@ class RefinementModule(MapStage):
         self.architecture, self.map_steps = as_network(potential), map_steps
         if start is not None:
             self.start_from(start)
-
-    @property
-    def transport(self) -> Transport:
-        result = super().transport
-        if self.direction == "forward":
-            result.refined = bool(self.improved)
-        return result
 
     def training_step(self, batch: PairBatch, batch_idx: int) -> None:
         x, y = batch
@@ -163,48 +136,28 @@ class RefinementModule(MapStage):
 
     def build(self) -> None:
         problem = self.view.problem
-        require_refinable(problem)
-        assert self._earlier is not None
-        given = self._earlier.network(self.direction == "inverse")
-        self.hold(copy.deepcopy(given).requires_grad_(True).train())
+        self.require_suitable(problem)
+        self.hold(copy.deepcopy(self.earlier_map).requires_grad_(True).train())
         shape = problem.target.shape
         network = self.new_network(self.architecture, shape, scalar=True)
         self.v = NetworkPotential(network, shape, problem.dim)
         self.v.adapt(problem.target.reference, problem.spread)
         self.best_v = frozen_copy(self.v)
-        self.register_buffer("baseline", torch.zeros((), dtype=torch.float64))
-        for name in ("setbacks", "restarted_at"):
-            self.register_buffer(name, torch.zeros((), dtype=torch.long))
-        self.register_buffer("improved", torch.tensor(False))
         self.register_buffer("metric", torch.zeros(problem.dim, problem.dim, dtype=torch.float64))
 
     def place(self) -> None:
         super().place()
         problem = self.view.problem
-        self._cost_scale = problem.spread * problem.dim**0.5 / _SPREAD_PER_RADII
-        softness = self._cost_scale / _SOFTNESS * max(1, _CROWDED_DIMENSIONS / problem.dim)
+        softness = self.cost_scale / _SOFTNESS * max(1, _CROWDED_DIMENSIONS / problem.dim)
         self._slack_penalty = replace(problem.kernel, regularizer=L2(), epsilon=softness)
-        self._setbacks, self._restarted_at = int(self.setbacks), int(self.restarted_at)
-        self._training: Measure = problem.source
-        count = max(_FEWEST_JUDGED, min(_JUDGED_POINTS, _JUDGED_NUMBERS // problem.dim))
-        self._judged = problem.source.cloud(self.data.seed, "judge", count=count)
-        if isinstance(problem.source, PointCloud):
-            self._training, rows = split(problem.source, self.data.seed)
-            self._judged = problem.source.subset(rows) if len(rows) else problem.source
-        self._goal = problem.target.reference.sample(2 * count, self.stream("goal"))
 
     def sampled_measures(self) -> tuple[Measure, Measure]:
-        return self._training, self.view.problem.target
+        return self.training_source, self.view.problem.target
 
     def batch_source(self) -> Callable[[], PairBatch]:
-        both, alone = super().batch_source(), self.sampler(self._training, None)
+        both, alone = super().batch_source(), self.sampler(self.training_source, None)
         # Only the steps of v look at the target.
         return lambda: alone(steps) if (steps := self.progress.steps) % self.map_steps else both()
-
-    def enough_steps(self) -> float:
-        sizes = [len(side) for side in self.view.problem.measures if isinstance(side, PointCloud)]
-        visits = _ENOUGH_VISITS * min(sizes) // self.points_per_batch if sizes else math.inf
-        return max(_FEWEST_STEPS, visits)
 
     def start(self) -> None:
         problem = self.view.problem
@@ -212,49 +165,23 @@ class RefinementModule(MapStage):
         if problem.kernel.cost.quadratic and len(matrix):
             self.v.base.match_gaussians(*gaussian_start(problem.reversed()))
         else:
-            matrix = torch.eye(problem.dim) * (problem.target.reference.variance / self._cost_scale)
+            matrix = torch.eye(problem.dim) * (problem.target.reference.variance / self.cost_scale)
         # slope M slope / 4 estimates how far f(x) falls short of the best partner.
         self.metric.copy_(matrix / 4)
         self.best_v.load_state_dict(self.v.state_dict())
-        self.baseline.fill_(self._score())
+        self.baseline.fill_(self.score(self.average))
         self.best_score.copy_(self.baseline)
         self.figures = {"score": float(self.baseline)}
         self.progress.next_check = 2 * _MATCHING_STEPS
 
-    def _score(self) -> float:
-        """A length in the target's space, relative to the target's radius. Lower is better."""
-        problem, (x, weights, _) = self.view.problem, self._judged.whole()
-        mapped = in_blocks(self.average, x)
-        if not torch.isfinite(mapped.sum()):
-            return math.inf
-        variance = problem.target.reference.variance or 1.0
-        mismatch = sliced_distance(mapped, self._goal, weights) ** 2 / variance
-        # The plan is a coupling, so the best map costs no more than it, up to sampling noise.
-        costs = problem.kernel.cost.paired(x.double(), mapped)
-        mean = float((weights * costs).sum())
-        noise = float((weights * (costs - mean)).norm())
-        excess = mean - _COST_NOISE * noise - self.view.transport_cost if self.view.converged else 0
-        return math.sqrt(mismatch + max(0.0, excess) / self._cost_scale)
-
     def check(self) -> None:
-        score, baseline = self._score(), float(self.baseline)
+        score, baseline = self.score(self.average), float(self.baseline)
         self.figures = {"score": score}
         # Fresh samples cannot be overfitted, so there a later map gets the benefit of the doubt.
-        finite = any(isinstance(side, PointCloud) for side in self.view.problem.measures)
-        if score < baseline and self.offer(score, _SCORE_NOISE if finite else 1.0):
+        if score < baseline and self.offer(score, _SCORE_NOISE if self.may_overfit else 1.0):
             self.improved.fill_(True)
             self.best_v.load_state_dict(self.v.state_dict())
         elif score > max(_DIVERGED_FACTOR * baseline, _DIVERGED_SCORE):
-            self._roll_back()
+            self.roll_back()
+            self.v.load_state_dict(self.best_v.state_dict())
         self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
-
-    def _roll_back(self) -> None:
-        self.setbacks += 1
-        self._setbacks, self._restarted_at = self._setbacks + 1, self.progress.steps
-        self.restarted_at.fill_(self._restarted_at)
-        if self._setbacks > _MOST_SETBACKS:
-            self.progress.stop_reason = "diverged"
-        self.restore_best()
-        self.v.load_state_dict(self.best_v.state_dict())
-        for optimizer in self.trainer.optimizers:
-            optimizer.state.clear()

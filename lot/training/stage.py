@@ -38,6 +38,7 @@ class Stage(LightningModule):
     name: str  #: Prefixes the stage's curves and names its checkpoint.
     default_steps: int  #: The step budget when neither the stage nor its Trainer sets any.
     rate_factor = 1.0  #: Multiplies the scheduled learning rate.
+    momentum = 0.9  #: The optimizer's memory of past gradients.
     fewest_partners = 0  #: The target points in a step, if more than the source's.
     _spawned = False
     build: Callable[[], None]  #: Creates the parameters for `self.data`.
@@ -135,8 +136,8 @@ class Stage(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.optimizer_name == "adam":
-            return torch.optim.Adam(self.parameter_groups(_ADAM_RATE))
-        return Soap(self.parameter_groups(_SOAP_RATE), lr=0.0)
+            return torch.optim.Adam(self.parameter_groups(_ADAM_RATE), betas=(self.momentum, 0.999))
+        return Soap(self.parameter_groups(_SOAP_RATE), 0.0, (self.momentum, 0.99))
 
     def descend(self, *losses: Tensor) -> None:
         """Step the optimizer on the losses' sum; even with none, as Lightning counts its steps."""

@@ -67,6 +67,7 @@ STAGES = {
     ),
     "median": lambda source: lot.BarycentricMapModule(plan_of(source), distance="cityblock"),
     "refine": lambda source: lot.RefinementModule(lot.fit(source, Y, max_steps=1, tol=0)),
+    "brenier": lambda source: lot.BrenierModule(lot.fit(source, Y, max_steps=1, tol=0)),
 }
 
 
@@ -91,6 +92,7 @@ def test_the_stages_end_as_on_the_cpu_and_leave_their_results_on_the_device(
         for make in (
             lambda: lot.DualOTModule(source_potential=lot.MLP((8,)), epsilon=1.0),
             lambda: lot.BarycentricMapModule(found[0].plan, network=lot.MLP((8,))),
+            lambda: lot.BrenierModule(found[1].transport, width=8),
             lambda: lot.RefinementModule(found[1].transport),
         ):
             found.append(module := make())

@@ -75,6 +75,8 @@ def main(folder):
     results["refined"] = nn.utils.parameters_to_vector(
         [*refiner.map.parameters(), *refiner.v.parameters()]
     ).detach()
+    gradient = fit(lot.BrenierModule(mapper.transport, batch_size=64), data, 40)
+    results["brenier"] = nn.utils.parameters_to_vector(gradient.parameters()).detach()
     mixed = fit(
         lot.DualOTModule(**cold), lot.PairDataModule(lot.Gaussian(torch.zeros(3)), y[:200], 64), 5
     )

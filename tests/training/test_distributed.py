@@ -58,7 +58,7 @@ def dual_on(x, y, u, v):
 
 
 @pytest.mark.parametrize(
-    "name", ["sgd", "averaged", "plan", "refined", "mixed", "semidual", "modelled"]
+    "name", ["sgd", "averaged", "plan", "refined", "brenier", "mixed", "semidual", "modelled"]
 )
 def test_ranks_hold_equal_parameters(ranks, name):
     assert torch.equal(ranks[0][name], ranks[1][name]) and ranks[0][name].abs().sum() > 0

@@ -109,10 +109,12 @@ def test_a_sampling_functions_default_epsilon_comes_back(tmp_path):
 
 
 @pytest.mark.parametrize("direction", ["forward", "inverse"])
-@pytest.mark.parametrize("refined", [False, True])
-def test_a_map_comes_back_from_its_checkpoint_alone(tmp_path, direction, refined):
+@pytest.mark.parametrize("stage", ["map", "refine", "brenier"])
+def test_a_map_comes_back_from_its_checkpoint_alone(tmp_path, direction, stage):
     start = lot.fit(X, Y, inverse=True, max_steps=5)
-    if refined:
+    if stage == "brenier":
+        module = lot.BrenierModule(start, direction=direction, width=8)
+    elif stage == "refine":
         module = lot.RefinementModule(start, direction=direction, potential=lot.MLP((8,)))
     else:
         module = lot.BarycentricMapModule(start.plan, direction=direction, network=lot.MLP((8,)))
@@ -182,7 +184,7 @@ def test_validate_test_and_predict_agree_with_pot():
     assert figures["map/test_distance"] < 0.6 and 4.9 < shifted["map/test_distance"] < 5.2
 
 
-@pytest.mark.parametrize("stage", ["dual", "map", "refine"])
+@pytest.mark.parametrize("stage", ["dual", "map", "refine", "brenier"])
 def test_gradients_are_clipped_to_the_modules_limit(stage):
     def largest_norm(limit):
         start, norms = lot.fit(X, Y, max_steps=0), []
@@ -190,6 +192,7 @@ def test_gradients_are_clipped_to_the_modules_limit(stage):
             "dual": lambda **clip: lot.DualOTModule(source_potential=lot.MLP((8,)), **clip),
             "map": lambda **clip: lot.BarycentricMapModule(start.plan, **clip),
             "refine": lambda **clip: lot.RefinementModule(start, **clip),
+            "brenier": lambda **clip: lot.BrenierModule(start, **clip),
         }[stage](gradient_clip_val=limit)
 
         class Watch(Callback):

@@ -1,0 +1,269 @@
+"""Refinement for the squared cost, whose optimal map is the gradient of a convex function."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lot.geometry.costs import SquaredEuclidean
+from lot.geometry.gaussian import MOST_DIMENSIONS, shared_frame
+from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.problem import Problem, require_positive
+from lot.geometry.randomness import borrowed_global_state
+from lot.geometry.sampler import PairBatch
+from lot.networks.architectures import default_architecture, frozen_copy, in_blocks
+from lot.networks.gradients import GradientField, GradientMLP, InverseGuess
+from lot.networks.maps import NetworkMap
+from lot.reductions.precision import full_precision
+from lot.results.distances import sliced_distance
+from lot.results.transport import Transport
+from lot.training.refiner import Refiner
+from lot.training.stage import OptimizerName
+
+_DEPTH, _GUESS_DEPTH = 4, 3  # The potential gains more from depth, and the guess from width.
+_GUESS_UNITS, _MOST_GUESS_UNITS = 4, 1024  # For each dimension, and in all.
+_GUESS_FACTOR = 5 / 3  # The guess has to keep up, so it learns faster.
+_PROBE = 0.1  # The share of Newton's step over which the potential's slope is measured.
+_PLAIN_STEP = 0.3  # Of the miss itself: it still acts where the guess has gone flat.
+_FIRST_CAUTION, _LAST_CAUTION = 3.0, 1.5  # 1 has no bias, and more is stable at a high rate.
+_WARM_UP_STEPS = 150  # Also after a rollback, which clears the optimizer.
+_CHECKS, _FEWEST_STEPS_PER_CHECK = 20, 150  # A check costs about as much as twenty steps.
+_CHECKED_POINTS, _NEWTON_STEPS = 4096, 3  # Enough to rank two potentials on the same points.
+_MISS_PRICE = 2  # A miss r hides r . r / 2 over psi's curvature, which is seldom under a quarter.
+_LOST = 0.5  # A guess that misses by this share of the variance does not come back.
+_SIGMAS, _STRIKES = 2, 2  # Checks that far above the lowest, that often in a row, show overfitting.
+_POINTS_PER_DIMENSION = 100  # With fewer, a close fit of the training points proves nothing.
+
+
+def has_gradient_map(problem: Problem) -> bool:
+    return type(problem.kernel.cost) is SquaredEuclidean and problem.dim <= MOST_DIMENSIONS
+
+
+class BrenierModule(Refiner):
+    """Learns the unregularized map of the squared cost, as the gradient of a network psi.
+
+    It descends E psi(x) + E psi*(y), where psi*(y) is the largest <z, y> - psi(z) (Brenier 1991).
+    A second network guesses that z, and one Newton step allows for the guess's error.
+
+    Training stops when that objective rises on held-out points. The earlier map is kept unless
+    this one's image is nearer the target.
+
+    Args:
+        start: The two stages' result, such as `BarycentricMapModule.transport`.
+        width: The width of psi's layers. By default it follows the dimension.
+        direction: "forward" learns the map, and "inverse" the inverse map.
+        max_steps: The budget in steps.
+        max_seconds: The budget in seconds.
+        batch_size: Points a side in a step.
+        learning_rate: The peak rate. It halves whenever training diverges and is rolled back.
+        optimizer: The optimizer.
+        gradient_clip_val: The largest norm of the gradient.
+
+    Example:
+        >>> import lot, pytorch_lightning as pl
+        >>> module = lot.BrenierModule(lot.fit([0, 1], [2, 4], max_steps=0), max_steps=20)
+        >>> pl.Trainer(barebones=True).fit(module, lot.PairDataModule([0, 1], [2, 4]))
+        >>> module(torch.tensor([0.0, 1.0])).round()  # (k, ...) -> (k, ...)
+        tensor([2., 4.])
+    """
+
+    default_steps = 2000  # Most of the gain on a finite sample comes by then.
+    momentum = 0.5  # With more, the two networks circle each other.
+    #: The held-out objective's terms where it was lowest, and the worse checks since.
+    lowest_terms: Tensor
+    strikes: Tensor
+    target_frame: Tensor
+
+    def __init__(
+        self,
+        start: Transport | None = None,
+        *,
+        width: int | None = None,
+        direction: Literal["forward", "inverse"] = "forward",
+        max_steps: int | None = None,
+        max_seconds: float | None = None,
+        batch_size: int | None = 512,
+        learning_rate: float | None = None,
+        optimizer: OptimizerName = "soap",
+        gradient_clip_val: float | None = None,
+    ) -> None:
+        super().__init__(
+            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
+        )
+        self.aim(direction)
+        require_positive(width=width)
+        self.width = width
+        if start is not None:
+            self.start_from(start)
+
+    def training_step(self, batch: PairBatch, batch_idx: int) -> None:
+        x, y = batch
+        assert y is not None
+        potential = _field(self.map).potential
+        with full_precision():
+            z, w = self._framed(x.points, y.points)
+            guess = self.guess(w)
+            partner = guess.detach().requires_grad_()
+            height = potential(partner)
+            (image,) = torch.autograd.grad(height.sum(), partner, retain_graph=True)
+            with torch.no_grad():
+                # The guess undoes the map, so its own slope stands for the inverse Hessian.
+                step = guess - self.guess(image) + _PLAIN_STEP * (w - image)
+            own, ahead = potential(torch.cat([z, partner + _PROBE * step])).split([len(z), len(w)])
+            caution = (
+                _FIRST_CAUTION + (_LAST_CAUTION - _FIRST_CAUTION) * self.progress.fraction_done
+            )
+            conjugate = (partner * w).sum(1) - height.lerp(ahead, caution / _PROBE)
+            objective = x.weights @ own.double() + y.weights @ conjugate.double()
+            guess_loss = y.weights @ (guess * (image - w)).sum(1).double()
+        self.log(f"{self.name}/objective", objective.detach())
+        self.descend(objective, guess_loss)
+
+    def _framed(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        inward = _field(self.map).inward
+        z = ((x - self.map.centre) / self.map.radius).to(inward.dtype) @ inward
+        return z, ((y - self.map.offset) @ self.target_frame).to(inward.dtype)
+
+    @property
+    def rate_factor(self) -> float:  # type: ignore[override]
+        played = self.progress.steps - self._restarted_at
+        return 0.5**self._setbacks * min(1, (played + 1) / _WARM_UP_STEPS)
+
+    def parameter_groups(self, default_rate: float) -> list[dict[str, Any]]:
+        rate = self.learning_rate or default_rate
+        own = [one for one in self.map.parameters() if one.requires_grad]
+        guesses = {"params": list(self.guess.parameters()), "peak_lr": _GUESS_FACTOR * rate}
+        return [{"params": own, "peak_lr": rate}, guesses]
+
+    def require_suitable(self, problem: Problem, will_use_labels: bool = False) -> None:
+        super().require_suitable(problem, will_use_labels)
+        if not has_gradient_map(problem):
+            found = f"needs the cost sqeuclidean and at most {MOST_DIMENSIONS} dimensions"
+            raise ValueError(f"BrenierModule {found}; RefinementModule serves the rest")
+
+    def build(self) -> None:
+        problem = self.view.problem
+        self.require_suitable(problem)
+        dim, shape = problem.dim, problem.source_shape
+        width = self.width or default_architecture(dim).hidden[0]
+        guess_width = max(width, min(_GUESS_UNITS * dim, _MOST_GUESS_UNITS))
+        with borrowed_global_state(self.stream("weights")):
+            field = GradientMLP([width] * _DEPTH).build(shape, scalar=False)
+            self.guess = InverseGuess(dim, [guess_width] * _GUESS_DEPTH)
+        learned = NetworkMap(field, shape, dim, affine=False)
+        source, target = (measure.reference for measure in problem.measures)
+        inward, target_frame, outward = shared_frame(source, target)
+        learned.centre.copy_(source.mean)
+        learned.offset.copy_(target.mean)
+        # The data's units stay in float64.
+        learned.radius.fill_(source.variance**0.5 or 1.0)
+        learned.unit.fill_(target.variance**0.5 or 1.0)
+        _field(learned).inward.copy_(inward * float(learned.radius))
+        _field(learned).outward.copy_(outward / float(learned.unit))
+        self.hold(learned)
+        self.best_guess = frozen_copy(self.guess)
+        self.register_buffer("target_frame", target_frame.cpu())
+        self.register_buffer("lowest_terms", torch.full((2, _CHECKED_POINTS), math.inf))
+        self.register_buffer("strikes", torch.zeros((), dtype=torch.long))
+
+    def place(self) -> None:
+        super().place()
+        self._training_target, self._judged_target = self.divided(self.view.problem.target, "held")
+
+    def sampled_measures(self) -> tuple[Measure, Measure]:
+        return self.training_source, self._training_target
+
+    def start(self) -> None:
+        self.baseline.fill_(self.score(self._earlier_here()))
+        self.figures = {"score": float(self.baseline)}
+        self.progress.next_check = _FEWEST_STEPS_PER_CHECK
+
+    def _earlier_here(self) -> NetworkMap:
+        return frozen_copy(self.earlier_map).to(self.device)
+
+    def check(self) -> None:
+        x, y = _thinned(self.judged), _thinned(self._judged_target)
+        z, w = self._framed(x.points, y.points)
+        heights = in_blocks(_field(self.average).potential, z)
+        conjugates, misses = in_blocks(self._conjugate, w).unbind(1)
+        # Where psi is not convex the steps fall short, and that must not pass for a gain.
+        conjugates = conjugates + _MISS_PRICE * (miss := float(misses.median()))
+        terms = torch.zeros_like(self.lowest_terms)
+        terms[0, : len(z)], terms[1, : len(w)] = x.weights * heights, y.weights * conjugates
+        self.figures = {"score": self.score(self.average), "held_out_objective": float(terms.sum())}
+        if not (miss < _LOST * w.shape[1] and math.isfinite(sum(self.figures.values()))):
+            self.roll_back()
+            self.guess.load_state_dict(self.best_guess.state_dict())
+        elif self._is_worse(terms, (len(z), len(w))):
+            self.strikes += 1
+            if self.strikes >= _STRIKES:
+                self.progress.stop_reason = self.progress.stop_reason or "stalled"
+        else:
+            self.strikes.zero_()
+            self.best.load_state_dict(self.average.state_dict())
+            self.best_guess.load_state_dict(self.guess.state_dict())
+            if terms.sum() < self.lowest_terms.sum():
+                self.lowest_terms.copy_(terms)
+        if self.progress.stop_reason:
+            self._conclude()
+        self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
+
+    def _conclude(self) -> None:
+        """Give the best map's image the target's mean and variance, and compare the two maps."""
+        problem, maps = self.view.problem, (self.best, self._earlier_here())
+        x, y = (_thinned(side.reference, 4 * self.judged_count) for side in problem.measures)
+        new, old = (_image(one, x) for one in maps)
+        # Held-out points are too few to give a variance, but enough for the ratio of two.
+        first, second = (_image(one, self.judged.whole()).variance for one in maps)
+        variance = old.variance * first / second if second else new.variance
+        stretch = (problem.target.reference.variance / variance) ** 0.5 if variance else 1.0
+        self.best.offset.sub_(new.mean).mul_(stretch).add_(problem.target.reference.mean)
+        self.best.unit.mul_(stretch)
+
+        images = (_image(self.best, x), old)
+        near, far = (sliced_distance(one.points, y.points, x.weights, y.weights) for one in images)
+        score, baseline = self.score(self.best), float(self.baseline)
+        self.figures["score"] = score
+        many = min(len(x.points), len(y.points)) >= _POINTS_PER_DIMENSION * problem.dim
+        self.improved.fill_(near * score < far * baseline and (many or score < baseline))
+
+    @property
+    def result(self) -> NetworkMap:
+        ended_worse = self.progress.stop_reason and not self.improved
+        return self._earlier_here() if ended_worse else self.average
+
+    def _is_worse(self, terms: Tensor, counts: tuple[int, int]) -> bool:
+        if not self.may_overfit:
+            return False
+        changes = [
+            row[:count] for row, count in zip(terms - self.lowest_terms, counts, strict=True)
+        ]
+        noise = sum(float(row.var(correction=0)) * len(row) for row in changes) ** 0.5
+        return sum(float(row.sum()) for row in changes) > _SIGMAS * noise
+
+    def _conjugate(self, w: Tensor) -> Tensor:
+        """psi*(w), by Newton steps that never go downhill, and the squared miss that is left."""
+        field, guess = _field(self.average), self.guess(w)
+        z, value, length = guess, (guess * w).sum(1) - field.potential(guess), torch.ones_like(w)
+        for _ in range(_NEWTON_STEPS):
+            tried = z + length * (guess - self.guess(field.gradient(z)))
+            found = (tried * w).sum(1) - field.potential(tried)
+            better = (found > value)[:, None]
+            z, length = tried.where(better, z), length.where(better, length / 2)
+            value = found.where(better[:, 0], value)
+        return torch.stack([value, (field.gradient(z) - w).square().sum(1)], 1)
+
+
+def _image(network_map: NetworkMap, batch: Batch) -> PointCloud:
+    return PointCloud.sharing(in_blocks(network_map, batch.points), batch.weights)
+
+
+def _thinned(cloud: PointCloud, most: int = _CHECKED_POINTS) -> Batch:
+    rows = slice(None, None, math.ceil(len(cloud) / most))
+    return Batch(cloud.points[rows], cloud.weights[rows] / cloud.weights[rows].sum())
+
+
+def _field(network_map: NetworkMap) -> GradientField:
+    assert isinstance(network_map.network, GradientField)
+    return network_map.network
