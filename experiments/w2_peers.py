@@ -5,6 +5,7 @@ import itertools
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 import lot
-from experiments.common import Table
+from experiments.common import Table, timed
 from lot.geometry.gaussian import conditional_mean_matrix
 from lot.geometry.randomness import stream
 from lot.metrics.map_error import L2UVP
@@ -101,31 +102,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[2, 16, 64])
     parser.add_argument("--counts", type=int, nargs="+", default=[2000, 50_000])
-    parser.add_argument("--seconds", type=float, default=120)
+    parser.add_argument("--draws", type=int, nargs="+", default=[0], help="seeds of the samples")
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
+    parser.add_argument("--seconds", type=float, default=60, help="for ExpectileNeuralDual")
     parser.add_argument(
         "--expectile", action="store_true", help="also run OTT-JAX's ExpectileNeuralDual"
     )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    columns = [
-        "D",
-        "Points",
-        "lot.fit",
-        "On its training points",
-        "Refined",
-        "Affine",
-        "POT Sinkhorn",
-        "POT Mapping",
-        "OTT entropic",
-    ]
-    table = Table(
-        f"L2-UVP on new points, {arguments.seconds:g} s",
-        columns + ["OTT expectile"] * arguments.expectile,
-    )
-    for dim, count in itertools.product(arguments.dims, arguments.counts):
+    columns = ["D", "Points", "Draw", "lot.fit", "Seconds", "Refined", "Affine"]
+    columns += ["POT Sinkhorn", "POT Mapping", "OTT entropic"] * (not arguments.alone)
+    table = Table("L2-UVP on new points", columns + ["OTT expectile"] * arguments.expectile)
+    for dim, count, draw in itertools.product(arguments.dims, arguments.counts, arguments.draws):
         data = lot.W2BenchmarkDataModule(f"$LOT_DATA_DIR/w2/d{dim}.npz")
         x, y = (
-            measure.sample(count, stream("train", side))
+            measure.sample(count, stream("train", 2 * draw + side))
             for side, measure in enumerate(data.measures)
         )
         fresh = data.measures[0].sample(4096, stream("test"))
@@ -135,25 +126,20 @@ def main() -> None:
                 L2UVP()(torch.as_tensor(mapping(points)), data.true_map(points)).nan_to_num(1e9)
             )
 
-        ours = lot.fit(x, y, max_seconds=arguments.seconds)
-        # Each peer's first setting is its default; the best is picked by the true map.
-        epsilons = [ours.plan.problem.spread * share for share in (0.01, 0.04)]
-        trials = [
-            [uvp(pot_sinkhorn(x, y, epsilon)) for epsilon in (1.0, *epsilons)],
-            [uvp(pot_mapping(x, y, width)) for width in (1.0, 1.5 * dim**0.5)],
-            [uvp(ott_entropic(x, y, epsilon)) for epsilon in (None, *epsilons)],
-        ]
-        peers = [uvp(affine(x, y)), *(f"{scores[0]:.3g} / {min(scores):.3g}" for scores in trials)]
+        seconds, ours = timed(partial(lot.fit, x, y))
+        peers: list[Any] = [uvp(affine(x, y))]
+        if not arguments.alone:
+            # Each peer's first setting is its default; the best is picked by the true map.
+            epsilons = [ours.plan.problem.spread * share for share in (0.01, 0.04)]
+            trials = [
+                [uvp(pot_sinkhorn(x, y, epsilon)) for epsilon in (1.0, *epsilons)],
+                [uvp(pot_mapping(x, y, width)) for width in (1.0, 1.5 * dim**0.5)],
+                [uvp(ott_entropic(x, y, epsilon)) for epsilon in (None, *epsilons)],
+            ]
+            peers += [f"{scores[0]:.3g} / {min(scores):.3g}" for scores in trials]
         if arguments.expectile:
             peers.append(uvp(ott_expectile(x, y, arguments.seconds)))
-        table.row(
-            dim,
-            f"{count:,}",
-            uvp(ours),
-            uvp(ours, x[:4096]),
-            "yes" if ours.refined else "no",
-            *peers,
-        )
+        table.row(dim, f"{count:,}", draw, uvp(ours), seconds, ours.refined, *peers)
 
 
 if __name__ == "__main__":

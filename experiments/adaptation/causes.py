@@ -11,8 +11,6 @@ from torch import Tensor, nn
 import lot
 from experiments.adaptation.digits import Digits, accuracy
 from experiments.common import Table
-from lot.datamodules.digits import read_paper_digits
-from lot.networks.lenet import resized
 from lot.training.quiet import train_quietly
 
 _RIDGE = 0.1
@@ -80,8 +78,7 @@ def causes(arguments: argparse.Namespace) -> None:
     balanced = _Trial(mnist.reweighted(torch.from_numpy(shares)), usps)
     table.row("Classes reweighted to USPS's true shares", unmoved, balanced.network_score())
 
-    images, labels = read_paper_digits("mnist", None, None)
-    cropped = _Trial(lot.PointCloud(resized(images[..., 1:-1, 1:-1], 16), labels=labels), usps)
+    cropped = _Trial(lot.DigitsDataModule(crop=1).measures[1].reference, usps)
     unmoved = cropped.score(cropped.source.points)
     table.row("One pixel cut from each edge of MNIST", unmoved, cropped.network_score())
     table.row("That, and the ridge regression", unmoved, cropped.score(cropped.ridge_fit()))

@@ -28,6 +28,7 @@ _FILES = {
     "usps": ["usps.bz2", "usps.t.bz2"],
     "svhn": ["train_32x32.mat"],
 }
+_MNIST_SIDE = 28
 _DOWNLOAD_TIMEOUT_SECONDS = 30  # Without one, a firewall that drops packets hangs the run.
 
 
@@ -86,7 +87,7 @@ def read_paper_digits(
 
 
 class DigitsDataModule(PairDataModule):
-    """Two labelled digit sets as (n, 1, size, size) images in [0, 1], each whole frame resized.
+    """Two labelled digit sets as (n, 1, size, size) images in [0, 1].
 
     Args:
         source: mnist (60,000), usps (9,298) or svhn (73,257).
@@ -95,6 +96,8 @@ class DigitsDataModule(PairDataModule):
         root: The data's folder; by default $LOT_DATA_DIR, or ./data.
         limit: Use only this many images of each set.
         batch_size: Points a side in a step.
+        crop: The pixels cut from each edge of MNIST before resizing. Its digits have a margin of 4,
+            and those of USPS have none.
 
     Example:
         >>> DigitsDataModule("usps", "mnist").size  # The files are read when a Trainer needs them.
@@ -109,8 +112,12 @@ class DigitsDataModule(PairDataModule):
         root: str | None = None,
         limit: int | None = None,
         batch_size: int = 1000,
+        crop: int = 0,
     ) -> None:
         super().__init__(batch_size=batch_size)
+        if not 0 <= crop < _MNIST_SIDE / 2:
+            raise ValueError(f"crop must be from 0 to {_MNIST_SIDE // 2 - 1} pixels, not {crop}")
+        self.crop = crop
         self.names, self.size, self.root, self.limit = (source, target), size, root, limit
         self.layouts = (Layout(value_range=(0.0, 1.0)),) * 2
 
@@ -120,6 +127,9 @@ class DigitsDataModule(PairDataModule):
 
     def _cloud(self, name: DigitSet) -> PointCloud:
         images, labels = read_paper_digits(name, self.root, self.limit)
+        if name == "mnist":
+            kept = slice(self.crop, _MNIST_SIDE - self.crop)
+            images = images[..., kept, kept]
         return PointCloud(resized(images.mean(1, keepdim=True), self.size), labels=labels)
 
 

@@ -24,7 +24,8 @@ _ROUNDS, _ROUND_TOL, _ROUND_SWEEPS = 16, 0.01, 100  # The labels have settled by
 _AXES = 40  # Components beyond these are mostly noise.
 _SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000  # The graph spreads these samples' result to all.
 _MOST_GRAPH_POINTS = 100_000  # Finding neighbours takes a pass over all their pairs.
-_MOST_SMOOTHING, _LABELS_KEPT = 64, 0.95  # Smoothing stops before it erodes the known classes.
+_MOST_SMOOTHING = 8  # Each round smooths again, and more lets two classes swallow one between them.
+_LABELS_KEPT = 0.95  # Smoothing also stops before it erodes the known classes.
 _SHARPNESS, _LABEL_COST = 6.0, 12.0  # In epsilons: a wrong class costs twice the cost's deviation.
 _TRUST_IN_SHARES = 0.5  # Following the estimated shares fully lets a large class swallow others.
 

@@ -78,7 +78,9 @@ class Pipeline:
         # With no time set aside, only a run that leaves the map to the defaults gets a third stage.
         untouched = self.map.debias == "auto" and self.map.max_steps is None
         likely = count >= _FEWEST_UNASKED and dim <= _MOST_UNASKED_DIMENSIONS
-        return kind is BrenierModule and likely and untouched and self._wants_monge_map()
+        usual_blur = isinstance(self.dual, DualOTModule) and self.dual.options.epsilon_scale == 1
+        wanted = untouched and usual_blur and self._wants_monge_map()
+        return kind is BrenierModule and likely and wanted
 
     def check(self) -> None:
         """Load the data and pose the problem, so that bad input fails before any training."""

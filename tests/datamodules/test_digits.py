@@ -21,6 +21,15 @@ def test_usps_to_mnist_config_runs(digits):
     assert summary["converged"] and summary["knn_accuracy"] == 100
 
 
+def test_a_crop_cuts_the_margin_of_mnist_alone(digits):
+    whole, cut = (lot.DigitsDataModule(size=side, crop=crop) for side, crop in ((28, 0), (20, 4)))
+    images = whole.measures[1].points.view(-1, 28, 28)[:, 4:24, 4:24]
+    assert cut.measures[1].points.equal(images.flatten(1))
+    assert cut.measures[0].points.equal(lot.DigitsDataModule(size=20).measures[0].points)
+    with pytest.raises(ValueError, match="crop must be from 0 to 13"):
+        lot.DigitsDataModule(crop=14)
+
+
 def test_a_failed_download_says_which_files_go_where(tmp_path, monkeypatch):
     def refuse(*_, **__):
         raise urllib.error.URLError("no network")

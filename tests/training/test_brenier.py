@@ -125,6 +125,7 @@ def test_another_cost_is_refused():
         (2000, {}, {}, {"max_seconds": 60}, lot.BrenierModule),
         (5000, {}, {}, {"max_seconds": 5}, None),
         (5000, {"epsilon": 1.0}, {}, {}, None),
+        (5000, {"epsilon_scale": 3}, {}, {}, None),
         (5000, {}, {"debias": False}, {}, None),
         (5000, {}, {"max_steps": 50}, {}, None),
         (5000, {"cost": "cityblock"}, {}, {}, None),
