@@ -13,9 +13,12 @@ def labels(arguments: argparse.Namespace) -> None:
     table = Table(
         "1-NN accuracy with the source's labels", ["Task", "Source only", "Label-aware map"]
     )
-    for config in (*TASKS, "cytometry"):
-        summary = runs.fit(arguments.out / f"{config}-labels", config, use_labels="true")
-        table.row(config, summary["knn_accuracy_source_only"], summary["knn_accuracy"])
+    for task in (*TASKS, "cytometry"):
+        source, _, target = task.partition("_to_")
+        flags = {"source": source, "target": target} if target else {}
+        config = "digits_with_labels" if target else task
+        summary = runs.fit(arguments.out / f"{task}-labels", config, **flags)
+        table.row(task, summary["knn_accuracy_source_only"], summary["knn_accuracy"])
 
 
 def features(arguments: argparse.Namespace) -> None:

@@ -20,7 +20,7 @@ from lot.solvers.budget import Deadline
 from lot.solvers.sweeps import anneal, unpriced
 
 _NEIGHBOURS, _ONE_IN = 10, 8  # Enough to connect a class, and too few of its points to leave it.
-_ROUNDS, _ROUND_TOL, _ROUND_SWEEPS = 16, 0.01, 100  # The labels have settled by the last round.
+_ROUNDS, _ROUND_TOL, _ROUND_SWEEPS = 32, 0.01, 100  # The labels have settled by the last round.
 _AXES = 40  # Components beyond these are mostly noise.
 _SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000  # The graph spreads these samples' result to all.
 _MOST_GRAPH_POINTS = 100_000  # Finding neighbours takes a pass over all their pairs.

@@ -21,6 +21,11 @@ def test_usps_to_mnist_config_runs(digits):
     assert summary["converged"] and summary["knn_accuracy"] == 100
 
 
+def test_the_config_with_labels_runs(digits):
+    summary = fit("digits_with_labels", digits, "--map.max_steps=30", "--data.size=8")
+    assert summary["converged"] and summary["knn_accuracy"] == 100
+
+
 def test_a_crop_cuts_the_margin_of_mnist_alone(digits):
     whole, cut = (lot.DigitsDataModule(size=side, crop=crop) for side, crop in ((28, 0), (20, 4)))
     images = whole.measures[1].points.view(-1, 28, 28)[:, 4:24, 4:24]
