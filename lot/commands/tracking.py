@@ -121,7 +121,7 @@ class Tracker:
         # Offline, W&B would number its rows from 0 again, and lose them when it syncs.
         self._reserved = record.with_name("next-step")
         reserved = int(self._reserved.read_text()) if self._reserved.exists() else 0
-        self._first = self._row = self._reserved_until = max(reserved, run.starting_step)
+        self._first = self._row = self._reserved_until = max(reserved, run.step)
         if run.offline:
             files = record.parent / "offline-run-*" if resumed else Path(run.dir).parent
             print(f"W&B is offline; to upload this run: wandb sync {files}")
