@@ -20,11 +20,13 @@ from lot.solvers.budget import Deadline
 from lot.solvers.sweeps import anneal, unpriced
 
 _NEIGHBOURS, _ONE_IN = 10, 8  # Enough to connect a class, and too few of its points to leave it.
-_ROUNDS, _ROUND_TOL, _ROUND_SWEEPS = 32, 0.01, 100  # The labels have settled by the last round.
+_ROUND_TOL, _ROUND_SWEEPS = 0.01, 100
 _AXES = 40  # Components beyond these are mostly noise.
 _SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000  # The graph spreads these samples' result to all.
 _MOST_GRAPH_POINTS = 100_000  # Finding neighbours takes a pass over all their pairs.
-_MOST_SMOOTHING = 8  # Each round smooths again, and more lets two classes swallow one between them.
+# The rounds, and the most smoothing in each. With many features, classes touch, and long smoothing
+# lets two of them swallow a third.
+_FEW_FEATURES, _MANY_FEATURES = (16, 64), (32, 8)
 _LABELS_KEPT = 0.95  # Smoothing also stops before it erodes the known classes.
 _SHARPNESS, _LABEL_COST = 6.0, 12.0  # In epsilons: a wrong class costs twice the cost's deviation.
 _TRUST_IN_SHARES = 0.5  # Following the estimated shares fully lets a large class swallow others.
@@ -56,12 +58,12 @@ def _some_rows(cloud: PointCloud, count: int, *keys: int | str) -> Tensor:
     return rows[torch.randperm(len(rows), generator=stream(*keys))[:count]]
 
 
-def _safe_smoothing(points: Tensor, classes: Tensor) -> int:
+def _safe_smoothing(points: Tensor, classes: Tensor, most: int) -> int:
     """The most smoothing that leaves the source's own labels nearly as they are."""
     graph, steps = _Graph(points), 1
     smoothed = graph.smooth(classes, 1)
     enough = _LABELS_KEPT * _agreement(smoothed, classes)
-    while steps < _MOST_SMOOTHING:
+    while steps < most:
         smoothed = graph.smooth(smoothed, steps)
         if _agreement(smoothed, classes) < enough:
             break
@@ -91,7 +93,8 @@ def infer_scores(problem: Problem, seed: int, deadline: Deadline) -> Tensor:
     nodes = _some_rows(target, _MOST_GRAPH_POINTS, seed, "graph")
     graph, sampled = _Graph(target.points[nodes]), nodes[:_TARGET_POINTS]
     rows = _some_rows(source, _TARGET_POINTS, seed, "labels")
-    steps = _safe_smoothing(source.points[rows], classes[rows])
+    rounds, most = _MANY_FEATURES if source.dim > _AXES else _FEW_FEATURES
+    steps = _safe_smoothing(source.points[rows], classes[rows], most)
 
     rows = rows[:_SOURCE_POINTS]
     x, source_axes = _sphered(source.points[rows])
@@ -105,8 +108,8 @@ def infer_scores(problem: Problem, seed: int, deadline: Deadline) -> Tensor:
     kernel = Kernel(SquaredEuclidean(), Entropy(), 1.0, 1.0)
     sides = (unpriced(x, a), unpriced(y, b))
     scores, carried = classes.new_zeros(2, len(nodes), classes.shape[1])
-    for round_ in range(_ROUNDS):
-        settled = round_ / (_ROUNDS - 1)  # The labels' say grows as they settle.
+    for round_ in range(rounds):
+        settled = round_ / (rounds - 1)  # The labels' say grows as they settle.
         length, shares = (settled * _LABEL_COST / 2) ** 0.5, b @ scores[: len(y)].double()
         masses = rebalanced(a, classes, shares, _TRUST_IN_SHARES) if round_ else a
         left = Side(widened(x @ rotation, classes, length), masses, sides[0].potential)

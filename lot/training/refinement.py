@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lot.geometry.gaussian import gaussian_start
 from lot.geometry.measures import Batch, Measure
-from lot.geometry.problem import require_positive
+from lot.geometry.problem import can_refine, require_positive
 from lot.geometry.regularizers import L2
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
@@ -18,8 +18,10 @@ from lot.networks.architectures import Architecture, frozen_copy
 from lot.networks.potentials import NetworkPotential
 from lot.reductions.kernel import Side
 from lot.results.transport import Transport
-from lot.training.refiner import Refiner
+from lot.training.refiner import Refiner, require_refinable
 from lot.training.stage import OptimizerName
+
+__all__ = ["RefinementModule", "can_refine", "require_refinable"]  # Released under this path.
 
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 40, 60  # Often enough that a rollback loses little.
 _MATCHING_STEPS, _MATCHING_SHARE = 150, 10  # At first v only fits the map that it was given.
