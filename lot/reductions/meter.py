@@ -28,6 +28,7 @@ class _Meter:
     def __init__(self, activity: str, shown: Shown) -> None:
         self.shown, self.began = shown, time.time()
         self.bar: Any = None
+        self.drawn: tuple[str, bool] | None = None
         self.turn_to(activity)
 
     def turn_to(self, activity: str) -> None:
@@ -54,6 +55,9 @@ class _Meter:
         )
         self.bar.set_postfix(self.figures, refresh=False)
         self.bar.last_print_n = 0  # A new pass starts from zero, which tqdm would take for no news.
+        if self.drawn != (showing := (self.activity, self.counted)):
+            self.drawn = showing
+            self.bar.refresh()  # However soon after the last: a new stage is always news.
         self.bar.update(0)
 
 
