@@ -20,9 +20,8 @@ def as_text(column: np.ndarray) -> np.ndarray:
     if column.dtype == object:
         column = np.array(["" if cell is None else str(cell) for cell in column])
     values, codes = np.unique(column.astype(str), return_inverse=True)
-    return np.array([" ".join(value.split()).removesuffix(".0") for value in values.tolist()])[
-        codes
-    ]
+    tidied = [" ".join(value.split()).removesuffix(".0") for value in values.tolist()]
+    return np.array(tidied)[codes]
 
 
 def rows_with(reader: Reader, column: str, value: object, remedy: str) -> np.ndarray:

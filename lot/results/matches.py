@@ -15,7 +15,7 @@ from lot.reductions.sums import Lottery, joined
 from lot.reductions.workers import sharing_work
 
 MAX_SPARSE_ENTRIES = 100_000_000  # 1.2 GB in float64, with their columns.
-_PILOT_ROWS, _PILOT_MARGIN = 128, 0.7  # Few other rows keep a smaller share than these do.
+_PILOT_ROWS, _RELISTED = 128, 0.02  # To list this share of rows twice costs least in all.
 _MOST_ROWS, _MOST_LISTED = 4096, 1 << 22  # Of a block: enough to pay for preparing the columns.
 _LEAST_DENSITY = 1e-24  # Smaller entries are on entropy's floor, as forbidden pairs are.
 _HALF = 2**30 + 1  # With keys of 1 on the other side, every pair's random number is a half.
@@ -66,6 +66,8 @@ class Matcher:
         self.safe_share = 0.0 if top_k else (1 - mass) / self.width
 
     def blocks(self, most_entries: float = MAX_SPARSE_ENTRIES) -> Iterator[Matches]:
+        from scipy.sparse import csr_array
+
         count, positive = len(self.source.points), self.weights[self.weights > 0]
         # The largest slacks are then the largest entries, and a fused pass can rank those.
         ranked = self.top_k is not None and positive.min() == positive.max()
@@ -75,7 +77,8 @@ class Matcher:
             sample = torch.linspace(0, count - 1, min(count, _PILOT_ROWS)).long()
             sample = sample[:: math.ceil(_PILOT_ROWS * self.width / (4 * _MOST_LISTED))]
             pilot = self._kept(sample, share)
-            share = 0.0 if self.top_k else max(share, _PILOT_MARGIN * float(pilot.cutoffs.min()))
+            usual = float(np.quantile(pilot.cutoffs, _RELISTED))
+            share = 0.0 if self.top_k else max(share, usual)
             per_row = len(pilot.rows) / len(sample)
             listed = min(pilot.listed / len(sample), 8 * per_row + 64) if share else self.width
         if per_row * count > most_entries:
@@ -88,11 +91,10 @@ class Matcher:
             meter.report(start / count)
             rows = torch.arange(start, min(count, start + height))
             i, j, masses = (self._ranked(rows, width) if ranked else self._kept(rows, share))[:3]
-            masses = masses * self.factors[start + i]
-            i, j, masses = (one[masses > 0] for one in (i, j, masses))
-            order = (i.astype(np.int64) * self.width + j).argsort()
-            counts = np.bincount(i, minlength=len(rows))
-            yield Matches(counts, j[order].astype(np.int32), masses[order])
+            # SciPy orders the entries by counting, which is several times faster than a sort.
+            block = csr_array((masses * self.factors[start:][i], (i, j)), (len(rows), self.width))
+            block.eliminate_zeros()
+            yield Matches(np.diff(block.indptr), block.indices.astype(np.int32), block.data)
 
     def _ranked(self, rows: Tensor, width: int) -> tuple[np.ndarray, ...]:
         (x, _, u), kernel = self.source.rows(rows), self.kernel
@@ -115,31 +117,52 @@ class Matcher:
         return sums.rows.numpy(force=True), i, j, densities * self.weights[j]
 
     def _kept(self, rows: Tensor, share: float, sums: Tensor | None = None) -> _Kept:
-        expected = self.dues[rows] if sums is None else sums
-        totals, i, j, masses = self._listed(rows, share * expected)
-        # One sort of packed keys puts rows in order, and each row's entries largest first.
-        falling = ~masses.astype(np.float32).view(np.uint32)
-        order = (i.astype(np.uint64) << 32 | falling).argsort()
-        i, j, masses = i[order], j[order], masses[order]
-        starts = np.searchsorted(i, np.arange(len(rows) + 1))
-        shares = masses / np.maximum(totals, 1e-300)[i]
-        running = np.concatenate([[0], shares.cumsum()])
-        if self.top_k:
-            keep = np.arange(len(i)) - starts[i] < self.top_k
-        else:
-            keep = (running[:-1] - running[starts][i] < self.mass) | (self.mass == 1)
-        short = np.diff(running[starts]) < self.mass
-        short &= sums is None and share > 0
-        keep &= ~short[i]
-        cutoffs = np.ones(len(rows))
-        cutoffs[i[keep]] = shares[keep]  # The last of a row's is its least.
+        floors = share * (self.dues[rows] if sums is None else sums)
+        totals, i, j, masses = self._listed(rows, floors)
+        shares = (masses / np.maximum(totals, 1e-300)[i]).astype(np.float32)
+        falling, starts = _falling(i, shares, len(rows))
+        running = np.zeros(len(falling) + 1)
+        np.cumsum(falling, dtype=np.float64, out=running[1:])
+        ends = starts[:-1] + (self.top_k or self.width)
+        if not self.top_k and self.mass < 1:
+            ends = np.searchsorted(running, running[starts[:-1]] + self.mass)
+        counts = np.minimum(ends, starts[1:]) - starts[:-1]
+        cutoffs = np.full(len(rows), np.inf, np.float32)
+        cutoffs[counts > 0] = falling[(starts[:-1] + counts - 1)[counts > 0]]
+        # Under its floor a row's list has gaps, so a row that reaches there is listed again.
+        gaps = cutoffs * totals < floors.numpy(force=True)
+        short = ((np.diff(running[starts]) < self.mass) | gaps) & (sums is None and share > 0)
+        counts[short], cutoffs[short] = 0, np.inf
+        keep = _down_to(cutoffs, counts, i, shares)
         found = [i[keep], j[keep], masses[keep]]
         if len(again := short.nonzero()[0]):
-            exact = torch.from_numpy(totals[again]).to(expected)
+            exact = torch.from_numpy(totals[again]).to(floors)
             rest = self._kept(rows[again], self.safe_share, exact)
             more = (again[rest.rows], rest.columns, rest.masses)
             found = [np.concatenate(pair) for pair in zip(found, more, strict=True)]
-        return _Kept(found[0], found[1], found[2], cutoffs, len(i))
+        return _Kept(found[0], found[1], found[2], cutoffs.clip(max=1), len(i))
+
+
+def _falling(i: np.ndarray, shares: np.ndarray, height: int) -> tuple[np.ndarray, np.ndarray]:
+    """The shares by row and largest first, and where each row starts. Values sort fast."""
+    keys = i.astype(np.uint64) << 32
+    keys |= ~shares.view(np.uint32)
+    keys.sort()
+    starts = np.searchsorted(keys, np.arange(height + 1, dtype=np.uint64) << 32)
+    return (~keys.astype(np.uint32)).view(np.float32), starts
+
+
+def _down_to(
+    cutoffs: np.ndarray, counts: np.ndarray, i: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The places of each row's `counts` largest entries, of which the least is its cutoff."""
+    least = cutoffs[i]
+    above, level = (shares > least).nonzero()[0], (shares == least).nonzero()[0]
+    level = level[i[level].argsort(kind="stable")]
+    owners, room = i[level], counts - np.bincount(i[above], minlength=len(counts))
+    ranks = np.arange(len(level)) - np.searchsorted(owners, owners)
+    # Two runs in order, which a stable sort only has to merge.
+    return np.sort(np.concatenate([above, np.sort(level[ranks < room[owners]])]), kind="stable")
 
 
 def compressed(blocks: Iterator[Matches], dtype: np.dtype) -> tuple[np.ndarray, ...]:

@@ -168,3 +168,10 @@ def test_a_large_cost_matrix_with_forbidden_pairs_and_the_default_epsilon():
 def test_bad_questions_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(lot.solve(X, Y))
+
+
+@pytest.mark.parametrize(("options", "expected"), [({"mass": 0.55}, 6), ({"top_k": 3}, 3)])
+def test_equal_entries_are_kept_only_as_far_as_needed(options, expected):
+    weights = [1.0] * 10 + [1e-3]
+    plan = lot.solve(np.zeros((4, 2)), np.ones((11, 2)), target_weights=weights, epsilon=1.0)
+    assert np.diff(plan.sparse(**options).indptr).tolist() == [expected] * 4
