@@ -10,7 +10,7 @@ from torch import Tensor
 from lot.geometry.devices import STEPS_PER_WAIT
 from lot.reductions.precision import full_precision
 
-_LONGEST_SIDE = 300  # A longer side is left unrotated: its basis would cost more than the layer.
+_LONGEST_SIDE = 320  # A longer side is left unrotated: its basis would cost more than the layer.
 _STEPS_PER_BASIS, _EARLY_BASES = 40, (1, 2, 3, 10)  # Bases are costly, and change fast only early.
 _STATISTIC_RATE = 0.03  # On every second step, so the statistics span a little more than a basis.
 _FLOOR = 1e-7  # Keeps rounding noise, in directions with no gradient, from becoming full steps.
@@ -38,15 +38,18 @@ class Soap(torch.optim.Optimizer):
             state.update(step=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
         state["step"] += 1
         step = state["step"]
-        state["mean"].lerp_(gradient, 1 - fast)
         if parameter.ndim > 1:
-            _track_basis(state, "left", gradient, step)
-            _track_basis(state, "right", gradient.T, step)
-        left, right = state.get("left_basis"), state.get("right_basis")
-        state["square"].lerp_(_rotate(gradient, left, right).square(), 1 - slow)
+            _track_bases(state, gradient, step)
+        left, right = _bases(state)
+        # The mean stays rotated until the bases change, which saves a third of the products.
+        if "mean" in state:
+            state["rotated_mean"] = _rotate(state.pop("mean"), left, right)
+        rotated = _rotate(gradient, left, right)
+        state["rotated_mean"].lerp_(rotated, 1 - fast)
+        state["square"].lerp_(rotated.square(), 1 - slow)
         floor = state["square"].mean() * _FLOOR + 1e-30
-        direction = _rotate(state["mean"], left, right) * (state["square"] + floor).rsqrt_()
-        direction = _rotate(direction, *(one if one is None else one.T for one in (left, right)))
+        direction = (state["square"] + floor).rsqrt_().mul_(state["rotated_mean"])
+        direction = _rotate_back(direction, left, right)
         correction = math.sqrt(1 - slow**step) / (1 - fast**step)
         parameter.add_(direction.view_as(parameter), alpha=-lr * correction)
 
@@ -56,19 +59,33 @@ def _rotate(matrix: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor
     return matrix if right is None else matrix @ right
 
 
-def _track_basis(state: dict[str, Any], name: str, gradient: Tensor, step: int) -> None:
-    if not 1 < len(gradient) <= _LONGEST_SIDE:
-        return
-    if step == 1:
-        state[name] = gradient @ gradient.T
-    elif step % 2 == 0:
-        state[name].addmm_(gradient, gradient.T, beta=1 - _STATISTIC_RATE, alpha=_STATISTIC_RATE)
+def _rotate_back(matrix: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
+    return _rotate(matrix, *(one if one is None else one.T for one in (left, right)))
+
+
+def _bases(state: dict[str, Any]) -> tuple[Tensor | None, Tensor | None]:
+    return state.get("left_basis"), state.get("right_basis")
+
+
+def _track_bases(state: dict[str, Any], gradient: Tensor, step: int) -> None:
     # The host has to wait for a GPU's eigenvectors.
-    if (
-        step in _EARLY_BASES
-        or step % (STEPS_PER_WAIT if gradient.is_cuda else _STEPS_PER_BASIS) == 0
-    ):
-        # A diverged run must reach the check that reports it, not fail inside LAPACK.
-        statistic = (state[name].double() / state[name].trace()).nan_to_num_(0, 0, 0)
-        statistic.diagonal().add_(1e-9)
-        state[f"{name}_basis"] = torch.linalg.eigh(statistic).eigenvectors.to(gradient.dtype)
+    gap = STEPS_PER_WAIT if gradient.is_cuda else _STEPS_PER_BASIS
+    renewed = step in _EARLY_BASES or step % gap == 0
+    if renewed and "rotated_mean" in state:
+        state["mean"] = _rotate_back(state.pop("rotated_mean"), *_bases(state))
+    for name, side in (("left", gradient), ("right", gradient.T)):
+        if not 1 < len(side) <= _LONGEST_SIDE:
+            continue
+        if step == 1:
+            state[name] = side @ side.T
+        elif step % 2 == 0:
+            state[name].addmm_(side, side.T, beta=1 - _STATISTIC_RATE, alpha=_STATISTIC_RATE)
+        if renewed:
+            state[f"{name}_basis"] = _eigenvectors(state[name])
+
+
+def _eigenvectors(statistic: Tensor) -> Tensor:
+    # A diverged run must reach the check that reports it, not fail inside LAPACK.
+    scaled = (statistic.double() / statistic.trace()).nan_to_num_(0, 0, 0)
+    scaled.diagonal().add_(1e-9)
+    return torch.linalg.eigh(scaled).eigenvectors.to(statistic.dtype)
