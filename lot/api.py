@@ -164,7 +164,8 @@ def fit(
         inverse: Also learn the map from the target to the source.
         network: The map's architecture, or a module of your own.
         refine: Whether a third stage removes the regularization's blur. "auto" tries one if epsilon
-            is not given and there are enough samples. Held-out points decide whether it is kept.
+            is not given and there are enough samples. Its map is kept only if its image is nearer
+            the target, judged on held-out points and on all the rows together.
         debias: Whether to add back what averaging over the blur takes away, so that the image does
             not shrink. "auto" does so if epsilon is not given and it brings the image closer.
         standardize: Train on columns of mean 0 and variance 1; the maps keep the user's units.

@@ -11,6 +11,7 @@ from lot.reductions.precision import full_precision
 
 _AFFINE_RATE = 0.1  # At the full rate, the steps' noise in d x d entries would swamp the rest.
 _GUESS_RATE = 0.3  # Likewise, for a network with d outputs.
+_FIRST_HEAD = 0.5  # Every unit then starts convex. From zero, half turn concave and learn slowly.
 
 
 class GradientField(Network):
@@ -21,7 +22,7 @@ class GradientField(Network):
         assert isinstance(scalar.head, nn.Linear)
         super().__init__(scalar.body, scalar.head, "identity")
         self.head.bias = None  # A constant has no gradient.
-        self.silence()
+        nn.init.constant_(self.head.weight, _FIRST_HEAD * (dim / hidden[-1]) ** 0.5)
         self.spread, self.height = 1 / input_radius(dim, dim), hidden[-1] ** -0.5
         self.root = nn.Parameter(torch.eye(dim) / _AFFINE_RATE)
         self.slope = nn.Parameter(torch.zeros(dim))

@@ -18,15 +18,16 @@ from lot.networks.maps import NetworkMap
 from lot.reductions.precision import full_precision
 from lot.results.distances import sliced_distance
 from lot.results.transport import Transport
+from lot.solvers.quantize import stratified_rows
 from lot.training.refiner import Refiner
 from lot.training.stage import OptimizerName
 
-_DEPTH, _GUESS_DEPTH = 4, 3  # The potential gains more from depth, and the guess from width.
-_GUESS_UNITS, _MOST_GUESS_UNITS = 4, 1024  # For each dimension, and in all.
+_DEPTH = 4  # Of both networks. More layers cost more time than they save steps.
+_GUESS_UNITS, _MOST_GUESS_UNITS = 2.5, 1024  # For each dimension, and in all.
 _GUESS_FACTOR = 5 / 3  # The guess has to keep up, so it learns faster.
 _PROBE = 0.1  # The share of Newton's step over which the potential's slope is measured.
 _PLAIN_STEP = 0.3  # Of the miss itself: it still acts where the guess has gone flat.
-_FIRST_CAUTION, _LAST_CAUTION = 3.0, 1.5  # 1 has no bias, and more is stable at a high rate.
+_FIRST_CAUTION, _LAST_CAUTION = 3.0, 1.2  # 1 has no bias, and more is stable at a high rate.
 _WARM_UP_STEPS = 150  # Also after a rollback, which clears the optimizer.
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 20, 150  # A check costs about as much as twenty steps.
 _CHECKED_POINTS, _NEWTON_STEPS = 4096, 3  # Enough to rank two potentials on the same points.
@@ -74,6 +75,7 @@ class BrenierModule(Refiner):
     lowest_terms: Tensor
     strikes: Tensor
     target_frame: Tensor
+    _copied: tuple[NetworkMap, ...] = ()
 
     def __init__(
         self,
@@ -147,10 +149,10 @@ class BrenierModule(Refiner):
         self.require_suitable(problem)
         dim, shape = problem.dim, problem.source_shape
         width = self.width or default_architecture(dim).hidden[0]
-        guess_width = max(width, min(_GUESS_UNITS * dim, _MOST_GUESS_UNITS))
+        guess_width = max(width, min(int(_GUESS_UNITS * dim), _MOST_GUESS_UNITS))
         with borrowed_global_state(self.stream("weights")):
             field = GradientMLP([width] * _DEPTH).build(shape, scalar=False)
-            self.guess = InverseGuess(dim, [guess_width] * _GUESS_DEPTH)
+            self.guess = InverseGuess(dim, [guess_width] * _DEPTH)
         learned = NetworkMap(field, shape, dim, affine=False)
         source, target = (measure.reference for measure in problem.measures)
         inward, target_frame, outward = shared_frame(source, target)
@@ -175,15 +177,19 @@ class BrenierModule(Refiner):
         return self.training_source, self._training_target
 
     def start(self) -> None:
-        self.baseline.fill_(self.score(self._earlier_here()))
+        self.baseline.fill_(self.score(self._earlier_here))
         self.figures = {"score": float(self.baseline)}
         self.progress.next_check = _FEWEST_STEPS_PER_CHECK
 
+    @property
     def _earlier_here(self) -> NetworkMap:
-        return frozen_copy(self.earlier_map).to(self.device)
+        """On this device, and in a tuple, which keeps it out of the module's state."""
+        if not self._copied or self._copied[0].centre.device != self.device:
+            self._copied = (frozen_copy(self.earlier_map).to(self.device),)
+        return self._copied[0]
 
     def check(self) -> None:
-        x, y = _thinned(self.judged), _thinned(self._judged_target)
+        x, y = self._thinned(self.judged), self._thinned(self._judged_target)
         z, w = self._framed(x.points, y.points)
         heights = in_blocks(_field(self.average).potential, z)
         conjugates, misses = in_blocks(self._conjugate, w).unbind(1)
@@ -191,8 +197,8 @@ class BrenierModule(Refiner):
         conjugates = conjugates + _MISS_PRICE * (miss := float(misses.median()))
         terms = torch.zeros_like(self.lowest_terms)
         terms[0, : len(z)], terms[1, : len(w)] = x.weights * heights, y.weights * conjugates
-        self.figures = {"score": self.score(self.average), "held_out_objective": float(terms.sum())}
-        if not (miss < _LOST * w.shape[1] and math.isfinite(sum(self.figures.values()))):
+        self.figures = {"held_out_objective": (objective := float(terms.sum()))}
+        if not (miss < _LOST * w.shape[1] and math.isfinite(objective)):
             self.roll_back()
             self.guess.load_state_dict(self.best_guess.state_dict())
         elif self._is_worse(terms, (len(z), len(w))):
@@ -211,8 +217,8 @@ class BrenierModule(Refiner):
 
     def _conclude(self) -> None:
         """Give the best map's image the target's mean and variance, and compare the two maps."""
-        problem, maps = self.view.problem, (self.best, self._earlier_here())
-        x, y = (_thinned(side.reference, 4 * self.judged_count) for side in problem.measures)
+        problem, maps = self.view.problem, (self.best, self._earlier_here)
+        x, y = (self._thinned(side.reference, 4 * self.judged_count) for side in problem.measures)
         new, old = (_image(one, x) for one in maps)
         # Held-out points are too few to give a variance, but enough for the ratio of two.
         first, second = (_image(one, self.judged.whole()).variance for one in maps)
@@ -231,7 +237,14 @@ class BrenierModule(Refiner):
     @property
     def result(self) -> NetworkMap:
         ended_worse = self.progress.stop_reason and not self.improved
-        return self._earlier_here() if ended_worse else self.average
+        return self._earlier_here if ended_worse else self.average
+
+    def _thinned(self, cloud: PointCloud, most: int = _CHECKED_POINTS) -> Batch:
+        """The cloud, or always the same `most` draws from it."""
+        if len(cloud) <= most:
+            return cloud.whole()
+        rows, weights = stratified_rows(cloud.weights, cloud.weights, most, self.stream("thinned"))
+        return Batch(cloud.points[rows], weights)
 
     def _is_worse(self, terms: Tensor, counts: tuple[int, int]) -> bool:
         if not self.may_overfit:
@@ -257,11 +270,6 @@ class BrenierModule(Refiner):
 
 def _image(network_map: NetworkMap, batch: Batch) -> PointCloud:
     return PointCloud.sharing(in_blocks(network_map, batch.points), batch.weights)
-
-
-def _thinned(cloud: PointCloud, most: int = _CHECKED_POINTS) -> Batch:
-    rows = slice(None, None, math.ceil(len(cloud) / most))
-    return Batch(cloud.points[rows], cloud.weights[rows] / cloud.weights[rows].sum())
 
 
 def _field(network_map: NetworkMap) -> GradientField:

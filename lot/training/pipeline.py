@@ -59,8 +59,10 @@ class Pipeline:
     def _refinement(self) -> Refiner | None:
         if not isinstance(self.refine, Refiner) and self.refine not in (True, False, "auto"):
             raise ValueError(f"refine must be true, false or 'auto', not {self.refine!r}")
-        if self.map is None or isinstance(self.refine, Refiner):
-            return self.map and self.refine  # type: ignore[return-value]
+        if self.map is None:
+            return None
+        if isinstance(self.refine, Refiner):
+            return self.refine
         # A gradient would take the place of a network that the user chose.
         gradient = has_gradient_map(self.dual.problem) and self.map.has_default_network
         kind = self.refiner or (BrenierModule if gradient else RefinementModule)

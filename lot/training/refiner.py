@@ -17,7 +17,7 @@ from lot.training.mapping import MapStage
 _FEWEST_JUDGED, _JUDGED_POINTS, _JUDGED_NUMBERS = 1024, 16_384, 1 << 21  # A steady, quick score.
 _MOST_SETBACKS = 4  # By then the rate is a sixteenth, and too low to help.
 _COST_NOISE = 3  # In standard errors: a smaller excess of cost is luck.
-_ENOUGH_VISITS, _FEWEST_STEPS = 300, 1500  # After more visits, a network knows a sample by heart.
+_ENOUGH_VISITS = 300  # After more visits, a network knows a sample by heart.
 _SPREAD_PER_RADII = 2.7  # For the squared cost: spread * sqrt(d) over the product of the radii.
 
 
@@ -82,7 +82,7 @@ class Refiner(MapStage):
     def enough_steps(self) -> float:
         sizes = [len(side) for side in self.view.problem.measures if isinstance(side, PointCloud)]
         visits = _ENOUGH_VISITS * min(sizes) // self.points_per_batch if sizes else math.inf
-        return max(_FEWEST_STEPS, visits)
+        return max(self.default_steps, visits)
 
     def score(self, network_map: nn.Module) -> float:
         """A length in the target's space, relative to the target's radius. Lower is better."""
