@@ -23,6 +23,7 @@ from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.solvers.ascent import tempered
 from lot.solvers.debias import Shrinkage
+from lot.solvers.luck import lenient_target
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
 
@@ -198,8 +199,17 @@ class BarycentricMapModule(MapStage):
             self._choose_debiasing()
         if self.targets is not None:
             points, _, rows = problem.source.reference.whole()
+            target = self.view.sides[1]
+            if self._gauge and (lenient := self._lenient_target()):
+                with self.progress.together():
+                    self.targets = problem.kernel.projection(points, lenient, lenient.points)
+                target = lenient
             self.targets = self._debiased(self.targets, points, rows)
-            self._fill_gaps()
+            self._fill_gaps(target)
+
+    def _lenient_target(self) -> Side | None:
+        with self.progress.together():
+            return lenient_target(self.view.problem, self.progress.deadline(_FILLING_TIME))
 
     def _choose_debiasing(self) -> None:
         """Settle "auto", once: a resumed stage keeps its choice."""
@@ -228,9 +238,9 @@ class BarycentricMapModule(MapStage):
                 result = work()
             return None if deadline.passed() else result
 
-    def _fill_gaps(self) -> None:
+    def _fill_gaps(self, target: Side) -> None:
         """A small cloud alone would be learnt by heart, and the projection is known everywhere."""
-        problem, cloud, target = self.view.problem, self._training.reference, self.view.sides[1]
+        problem, cloud = self.view.problem, self._training.reference
         kernel, count = problem.kernel, min(_COPIES * len(cloud), _MOST_COPIED)
         cheap = count * len(target.points) * (cloud.dim + _PAIR_WORK) <= _MOST_FILLING_WORK
         small = len(self._held_rows) > 0 and len(cloud) <= _SMALL_CLOUD

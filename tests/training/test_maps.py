@@ -160,3 +160,20 @@ def test_a_problem_that_cannot_be_refined_is_refused_before_training(options, mo
     monkeypatch.setattr("lot.training.quiet.train_quietly", None)
     with pytest.raises(ValueError, match="plain balanced problem"):
         lot.fit(*clouds()[:2], refine=True, **options)
+
+
+@pytest.mark.parametrize(("in_second", "crossing"), [(515, 0), (750, 0.5)], ids=["luck", "real"])
+def test_only_a_real_difference_of_shares_crosses_a_gap(in_second, crossing):
+    rng = np.random.default_rng(0)
+
+    def clusters(first, second):
+        return rng.normal(size=(first + second, 2)) + np.repeat(
+            [[0, 0], [12, 12]], [first, second], 0
+        )
+
+    transport = lot.fit(clusters(500, 500), clusters(1000 - in_second, in_second), max_steps=400)
+    crossed = (transport(clusters(4000, 0))[:, 0] > 6).mean()
+    assert crossed == pytest.approx(crossing, abs=0.07 if crossing else 0.003)
+    # The plan itself keeps the samples' exact masses.
+    moved = transport.plan.dense()[:500, 1000 - in_second :].sum()
+    assert moved == pytest.approx(in_second / 1000 - 0.5, abs=0.003)
