@@ -8,6 +8,7 @@ from .callbacks.samples import GeneratedSamples as GeneratedSamples
 from .callbacks.scores import (
     DualObjective as DualObjective,
     KNNAccuracy as KNNAccuracy,
+    LabelAgreement as LabelAgreement,
     MapError as MapError,
 )
 from .datamodules.digits import (

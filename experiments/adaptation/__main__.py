@@ -5,6 +5,7 @@ import argparse
 from experiments import runs
 from experiments.adaptation.causes import causes
 from experiments.adaptation.digits import TASKS
+from experiments.adaptation.protocols import protocols
 from experiments.adaptation.table import defaults, grid
 from experiments.common import Table
 
@@ -28,7 +29,7 @@ def features(arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (defaults, grid, causes, labels, features)}
+    parts = {part.__name__: part for part in (defaults, grid, protocols, causes, labels, features)}
     parser = runs.parser(__doc__)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--epsilons", type=float, nargs="+", help="a part of the grid")

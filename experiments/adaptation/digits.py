@@ -31,8 +31,8 @@ def accuracy(placed: Tensor, labels: Any, target: lot.PointCloud) -> float:
 
 
 class Digits:
-    def __init__(self) -> None:
-        options = FitCLI([("config", TASKS[0])]).config_init
+    def __init__(self, crop: int = 0) -> None:
+        options = FitCLI([("config", TASKS[0]), ("data.crop", str(crop))]).config_init
         self.data, self.untrained_map = options.data, options.map
         self.mnist, self.usps = self.data.measures
         self.directions = ((self.mnist, self.usps), (self.usps, self.mnist))

@@ -1,6 +1,7 @@
 """Scores of a run. They only log: no stage reads them."""
 
 import numpy as np
+import torch
 from pytorch_lightning import Callback
 from torch import Tensor
 
@@ -9,11 +10,13 @@ from lot.datamodules.pairs import PairDataModule
 from lot.geometry.classes import unlabelled
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
-from lot.metrics.accuracy import NearestNeighbourAccuracy
+from lot.metrics.accuracy import NearestNeighbourAccuracy, nearest_labels, neighbour_agreement
 from lot.metrics.map_error import L2UVP, DisplacementCosine
+from lot.reductions.tiles import nearest_neighbours
 from lot.results.transport import Transport
 
 _BATCHES, _BATCH_POINTS = 8, 4096  # Enough for the score's second digit.
+_MOST_ASKED, _NEIGHBOURS = 10_000, 10  # The agreement is then steady to a few tenths.
 
 
 class KNNAccuracy(MapCallback):
@@ -44,6 +47,44 @@ class KNNAccuracy(MapCallback):
             self._source_only = (data, _accuracy(after.encode(original), source, target))
         after_map = _accuracy(after.encode(transport(original)), source, target)
         return {"knn_accuracy": after_map, "knn_accuracy_source_only": self._source_only[1]}
+
+
+class LabelAgreement(MapCallback):
+    """How well neighbouring target rows agree on the class of their nearest mapped source row.
+
+    It needs only the source's labels, so it can choose between runs where `KNNAccuracy` cannot be
+    known. The figure is Cohen's kappa in percent, beside that on the source as it is. It sees a map
+    that mixes classes, but not one that swaps whole classes. Use it only where the classes lie
+    apart: if they overlap, a right map can score below a wrong one.
+
+    Example:
+        >>> import lot, torch
+        >>> classes = torch.arange(40) // 20
+        >>> x = PointCloud(classes + torch.arange(40) / 99, labels=classes)
+        >>> data = PairDataModule(x, x.points + 5)
+        >>> LabelAgreement().summarize(lot.fit(*data.measures, max_steps=0), data)
+        {'label_agreement': 100.0, 'label_agreement_source_only': 0.0}
+    """
+
+    def __init__(self, looks: int = 1) -> None:
+        super().__init__(looks)
+
+    def summarize(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+        source, target = data.measures
+        if not (isinstance(source, PointCloud) and isinstance(target, PointCloud)):
+            return {}
+        held, rows = _labelled(source).nonzero()[0], target.weights.nonzero()[:, 0].cpu()
+        if source.labels is None or not len(held) or len(rows) <= _NEIGHBOURS:
+            return {}
+        rows = rows[torch.randperm(len(rows), generator=stream("agreement"))[:_MOST_ASKED]]
+        asked, (before, after) = target.points[rows], data.layouts
+        near = nearest_neighbours(asked, asked, _NEIGHBOURS + 1)[:, 1:].numpy(force=True)
+        original, labels = before.decode(source.points[held]), source.labels[held]
+        mapped, unmoved = (
+            neighbour_agreement(nearest_labels(asked, after.encode(placed), labels), near)
+            for placed in (transport(original), original)
+        )
+        return {"label_agreement": mapped, "label_agreement_source_only": unmoved}
 
 
 def _labelled(cloud: PointCloud) -> np.ndarray:

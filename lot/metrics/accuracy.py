@@ -49,3 +49,14 @@ class NearestNeighbourAccuracy(Metric):
 
     def compute(self) -> Tensor:
         return 100 * self.correct / self.total
+
+
+def neighbour_agreement(labels: np.ndarray, neighbours: np.ndarray) -> float:
+    """Cohen's kappa, in percent, between the (n,) labels and those of their (n, k) neighbours.
+
+    It is 100 if neighbours always agree, and 0 if they do so only by chance, as with one class.
+    """
+    _, codes, counts = np.unique(labels.astype(str), return_inverse=True, return_counts=True)
+    chance = float(np.square(counts / len(codes)).sum())
+    observed = float((codes[neighbours] == codes[:, None]).mean())
+    return 100 * (observed - chance) / (1 - chance) if chance < 1 else 0.0

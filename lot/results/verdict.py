@@ -230,6 +230,10 @@ def describe(summary: dict[str, Any]) -> str:
     if "knn_accuracy" in summary:
         after, before = summary["knn_accuracy"], summary["knn_accuracy_source_only"]
         lines.append(f"1-NN accuracy: {after:.1f}% (source only: {before:.1f}%).")
+    if "label_agreement" in summary:
+        after, before = summary["label_agreement"], summary["label_agreement_source_only"]
+        found = f"{after:.1f}% (source only: {before:.1f}%)"
+        lines.append(f"Agreement of neighbours on the transferred labels: {found}.")
     if "l2_uvp" in summary:
         lines.append(f"L2-UVP against the true map: {summary['l2_uvp']:.3g}%.")
     return "\n".join(lines + [f"Advice: {advice}." for advice in summary["advice"]])

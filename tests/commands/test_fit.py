@@ -129,6 +129,7 @@ def test_labels_are_scored_and_validate_agrees(cli):
         "--target",
         "y.npy",
         *labelled,
+        "--trainer.callbacks+=lot.LabelAgreement",
         "--map.max_steps",
         30,
         "--out",
@@ -136,7 +137,8 @@ def test_labels_are_scored_and_validate_agrees(cli):
     )
     summary = summary_of("run")
     assert summary["knn_accuracy"] > 95 > 60 > summary["knn_accuracy_source_only"]
-    assert "1-NN accuracy" in printed
+    assert "1-NN accuracy" in printed and "Agreement of neighbours" in printed
+    assert summary["label_agreement"] > 60 > summary["label_agreement_source_only"]
     Path("x.npy").unlink()
     assert json.loads(cli("validate", "run"))["knn_accuracy"] == summary["knn_accuracy"]
 

@@ -131,9 +131,10 @@ def test_the_callbacks_score_on_the_device(gpus):
     x, y = (lot.PointCloud(one, labels=one[:, 0] > one[:, 0].median()) for one in (X, Y))
     for data, key in (
         (lot.PairDataModule(x, y), "knn_accuracy"),
+        (lot.PairDataModule(x, y), "label_agreement"),
         (lot.PairDataModule(MIXTURE, Pushforward(MIXTURE, bent)), "l2_uvp"),
     ):
-        data.true_map, callbacks = bent, [lot.KNNAccuracy(), lot.MapError()]
+        data.true_map, callbacks = bent, [lot.KNNAccuracy(), lot.LabelAgreement(), lot.MapError()]
         plan = lot.solve(*data.measures, max_steps=1, tol=0)
         own = trainer(max_steps=5, callbacks=callbacks, **ON_SECOND)
         own.fit(lot.BarycentricMapModule(plan), data)
