@@ -47,7 +47,7 @@ from lot.solvers.convergence import Totals
 
 Record = dict[str, Any]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds kinds of cost, potential and network that version 1 lacks.
 TRANSPORT_FILE, CONFIG_FILE = "transport.pt", "config.yaml"
 _TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss", "cut_by_clock")
 _ARCHITECTURES: dict[str, type[Architecture]] = {

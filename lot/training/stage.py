@@ -27,7 +27,7 @@ from lot.training.setups import require_safe_precision, require_suitable_strateg
 
 OptimizerName = Literal["soap", "adam"]
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _ADAM_RATE, _SOAP_RATE = 1e-3, 3e-3  # The usual peak rate of each optimizer.
 _MOST_STORED_NUMBERS = 1 << 26  # More data than this would make every checkpoint slow to write.
 
