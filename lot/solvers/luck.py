@@ -16,6 +16,8 @@ from lot.reductions.kernel import Side
 from lot.solvers.budget import Deadline
 
 _MOST_PAIRS = 1 << 24  # Larger samples have little luck, and their sweeps cost more.
+_FEWEST_POINTS = 300  # With fewer, the noise would excuse differences that anyone can see.
+_MOST_UNEVEN = 1.05  # The masses' mean square over their squared mean: rounding repeats a few rows.
 _MOST_SWEEPS = 200  # A difference that outlasts these is real, and the converged plan serves.
 _SIGMAS = 2  # A shift or a change of scale within this many standard errors counts as none.
 
@@ -25,7 +27,7 @@ def lenient_target(problem: Problem, deadline: Deadline) -> Side | None:
     source, target = (measure.reference for measure in problem.measures)
     kernel, x, y = problem.kernel, source.points, target.points
     plain = problem.discrete and kernel.cost.quadratic and kernel.regularizer.multiplicative
-    if not (plain and source.variance and target.variance and len(x) * len(y) <= _MOST_PAIRS):
+    if not (plain and len(x) * len(y) <= _MOST_PAIRS and _is_sample(source) and _is_sample(target)):
         return None
     # At this error, the share of one half of the space is off by one standard error.
     noise = math.sqrt(_inverse_count(source) + _inverse_count(target))
@@ -39,6 +41,14 @@ def lenient_target(problem: Problem, deadline: Deadline) -> Side | None:
             break
         partners = partners._replace(potential=v)
     return None
+
+
+def _is_sample(cloud: PointCloud) -> bool:
+    """Whether it has many distinct points of about equal mass. A histogram's luck is unknown."""
+    _, places = cloud.points.unique(dim=0, return_inverse=True)
+    masses = places.bincount(cloud.weights)
+    distinct = int(masses.count_nonzero())
+    return distinct >= _FEWEST_POINTS and float(masses.square().sum()) * distinct <= _MOST_UNEVEN
 
 
 def _neutral_potential(source: PointCloud, target: PointCloud) -> Tensor:
