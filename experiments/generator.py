@@ -1,21 +1,26 @@
-"""Trains the MNIST generators, and measures their samples with a LeNet."""
+"""Trains the MNIST generators, and finds where their blur comes from. A LeNet is the judge."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
+from torchvision.utils import make_grid
 
 import lot
 from experiments import runs
 from experiments.common import Table
-from lot.callbacks.figures import image_grid
+from lot.commands.config import FitCLI
 from lot.datamodules.digits import read_digits
+from lot.geometry.costs import as_cost
 from lot.geometry.randomness import stream
 from lot.networks.lenet import train_lenet
 from lot.reductions.tiles import nearest_distances
+from lot.training.quiet import train_quietly
 
-_PAPER_BUDGET = {"max_seconds": 2300, "dual__max_steps": "null", "map__max_steps": "null"}
-_SAMPLES, _SEARCHED = 10_000, 1000
+_PLANS = {"generator_paper": "The paper's plan", "generator": "The sharp plan"}
+_SAMPLES, _SEARCHED, _SHOWN = 10_000, 1000, 36
 
 
 def frechet_distance(first: Tensor, second: Tensor) -> float:
@@ -28,53 +33,73 @@ def frechet_distance(first: Tensor, second: Tensor) -> float:
     )
 
 
-def main() -> None:
-    parser = runs.parser(__doc__)
-    parser.add_argument("--configs", nargs="+", default=["generator_paper", "generator"])
-    parser.add_argument("--precision", default="32-true", choices=["32-true", "bf16-mixed"])
-    arguments = parser.parse_args()
-    folders = {config: arguments.out / config for config in arguments.configs}
-    for config, folder in folders.items():
-        budget = _PAPER_BUDGET if config == "generator_paper" else {}
-        runs.fit(folder, config, trainer__precision=arguments.precision, **budget)
+def squared_distance(x: Tensor, y: Tensor) -> Tensor:
+    """As a function of our own it is averaged over drawn partners, just as cityblock is."""
+    return (x - y).square().sum(-1)
 
-    (train, labels), (test, test_labels) = (
-        read_digits("mnist", "train"),
-        read_digits("mnist", "test"),
-    )
+
+def trained(out: Path, config: str, average: str) -> lot.Transport:
+    """The config's run, or its map trained again on the same plan to learn the other average."""
+    runs.fit(out / config, config)
+    stock, file = lot.load(out / config), out / f"{config}-{average}.pt"
+    options = FitCLI([("config", config)]).config_init
+    if options.map.distance.quadratic == (average == "mean"):
+        return stock
+    if not file.exists():
+        options.map.distance = as_cost(squared_distance if average == "mean" else "cityblock")
+        options.map.start_from(stock)
+        train_quietly(options.map, options.data, torch.device("cpu"))
+        options.map.transport.save(file)
+    return lot.load(file)
+
+
+def generated(out: Path, config: str, noise: Tensor) -> Iterator[tuple[str, Tensor]]:
+    """Four ways from the same noise to digits, all by one plan."""
+    mean, median = (trained(out, config, average) for average in ("mean", "median"))
+    yield "draws", mean.sample(noise, seed=0)
+    yield "exact mean", mean.plan.barycentric(noise)
+    yield "network, mean", mean(noise)
+    yield "network, median", median(noise)
+
+
+def draw(samples: dict[str, Tensor], path: Path) -> None:
+    figure = Figure(figsize=(10, 5.4), layout="constrained")
+    panels = figure.subplots(len(_PLANS), len(samples) // len(_PLANS)).flat
+    for panel, (name, images) in zip(panels, samples.items(), strict=True):
+        grid = make_grid(images[:_SHOWN], round(_SHOWN**0.5), padding=0)
+        panel.imshow(grid[0], cmap="gray", vmin=0, vmax=1)
+        panel.set_title(name, fontsize=10)
+        panel.set_axis_off()
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    out = runs.parser(__doc__).parse_args().out
+    (train, labels), (test, test_labels) = (read_digits("mnist", one) for one in ("train", "test"))
+    noise = lot.Gaussian.fit(2 * train - 1).sample(_SAMPLES, stream("generator"))
+    noise = noise.reshape(-1, 1, 28, 28).float()
+    samples = {
+        f"{plan}: {way}": ((images + 1) / 2).clamp(0, 1).float()
+        for config, plan in _PLANS.items()
+        for way, images in generated(out, config, noise)
+    }
+    draw(samples, Path("docs/images/generator.png"))
+
     judge = train_lenet(train, labels, epochs=1)
-    gaussian = lot.Gaussian.fit(train).sample(_SAMPLES, stream("generator")).reshape(-1, 1, 28, 28)
-    samples = {"Test set": test, "Gaussian source": gaussian}
-    for config, folder in folders.items():
-        transport = lot.load(folder)
-        generated = transport.generate(_SAMPLES)
-        image_grid(transport, generated[:100]).save(Path("docs/images") / f"{config}.png")
-        samples[config] = (generated + 1) / 2
     real = judge.features(test)
     correct = (judge.head(real).argmax(1).numpy() == test_labels).mean()
-    columns = [
-        "Samples",
-        "Rarest digit, %",
-        "Commonest digit, %",
-        "Frechet distance",
-        "Median distance to a training image",
-    ]
+    columns = ["Samples", "Rarest digit, %", "Commonest digit, %", "Frechet distance"]
     table = Table(
         f"Judged by a LeNet of test accuracy {correct:.1%}, on pixels clipped to their range",
-        columns,
+        [*columns, "Median distance to a training image"],
     )
-    for name, images in samples.items():
-        images = images.clamp(0, 1).float()
+    yardsticks = {"Test set": test, "Gaussian source": ((noise + 1) / 2).clamp(0, 1)}
+    for name, images in (yardsticks | samples).items():
         features = judge.features(images)
         shares = 100 * torch.bincount(judge.head(features).argmax(1), minlength=10) / len(images)
         nearest = nearest_distances(images[:_SEARCHED].flatten(1), train.flatten(1)).sqrt().median()
-        table.row(
-            name,
-            float(shares.min()),
-            float(shares.max()),
-            round(abs(frechet_distance(features, real)), 2),
-            float(nearest),
-        )
+        distance = round(abs(frechet_distance(features, real)), 2)
+        table.row(name, float(shares.min()), float(shares.max()), distance, float(nearest))
 
 
 if __name__ == "__main__":
