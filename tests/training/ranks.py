@@ -30,8 +30,9 @@ class Traffic(Callback):
             self.profile = torch.profiler.profile(record_shapes=True)
             self.profile.start()
         if index == 3:
+            dist.barrier()  # gloo's own thread records the message, and may not have run yet.
             self.profile.stop()
-            events = self.profile.events()
+            events = [one for one in self.profile.events() if one.name != "gloo:barrier"]
             self.sizes = [one.input_shapes[0] for one in events if one.name.startswith("gloo:")]
 
 
