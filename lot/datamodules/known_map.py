@@ -14,12 +14,6 @@ from lot.io.formats import expand
 from lot.reductions.precision import full_precision
 
 
-def _celu(values: Tensor) -> Tensor:
-    """Torch's own goes through expm1, which takes ten times as long on a CPU."""
-    positive = values.relu()
-    return positive + (values - positive).exp() - 1
-
-
 class Pushforward(Measure):
     """The law of `function(x)` for fresh draws x of `measure`."""
 
@@ -61,24 +55,30 @@ class W2BenchmarkDataModule(PairDataModule):
         source = Mixture([Gaussian(centre, factor @ factor.T) for centre, factor in parts])
         return source, Pushforward(source, self.true_map)
 
-    @torch.enable_grad()
     @full_precision()
     def true_map(self, points: Tensor) -> Tensor:  # type: ignore[override]
-        x = points.detach().float().cpu().requires_grad_()
-        (gradient,) = torch.autograd.grad(self._convex("first", x) + self._convex("second", x), x)
+        x = points.detach().float().cpu()
+        gradient = self._gradient("first", x) + self._gradient("second", x)
         return (self._arrays["scale"] * (gradient - self._arrays["shift"])).to(points.device)
 
-    def _convex(self, network: str, x: Tensor) -> Tensor:
-        """The sum of the network's values at `x`."""
+    def _gradient(self, network: str, x: Tensor) -> Tensor:
+        """The chain rule written out, as each step draws through it and autograd is slower."""
 
         def array(name: str) -> Tensor:
             return self._arrays[f"{network}_{name}"]
 
-        def quadratic(layer: int) -> Tensor:
-            linear = torch.addmm(array(f"b{layer}"), x, array(f"W{layer}"))
-            return (x @ array(f"Q{layer}")).square() + linear
-
-        hidden = quadratic(0)
-        for layer in (1, 2):
-            hidden = _celu(torch.addmm(quadratic(layer), hidden, array(f"A{layer}")))
-        return (hidden @ array("out")).sum() + 0.005 * x.square().sum()
+        roots = [x @ array(f"Q{layer}") for layer in range(3)]
+        first, second, third = (
+            torch.addmm(array(f"b{layer}"), x, array(f"W{layer}")).addcmul_(root, root)
+            for layer, root in enumerate(roots)
+        )
+        # A CELU's slope is exp(min(v, 0)), and its value is max(v, 0) + slope - 1.
+        slope = second.addmm_(first, array("A1")).clamp_max(0).exp_()
+        third.addmm_(second.relu_().add_(slope).sub_(1), array("A2"))
+        top = third.clamp_max_(0).exp_().mul_(array("out").flatten())
+        middle = (top @ array("A2").T).mul_(slope)
+        gradient = 0.01 * x
+        for layer, back in enumerate((middle @ array("A1").T, middle, top)):
+            gradient.addmm_(back, array(f"W{layer}").T)
+            gradient.addmm_(roots[layer].mul_(back), array(f"Q{layer}").T, alpha=2)
+        return gradient

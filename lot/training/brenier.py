@@ -112,7 +112,8 @@ class BrenierModule(Refiner):
             with torch.no_grad():
                 # The guess undoes the map, so its own slope stands for the inverse Hessian.
                 step = guess - self.guess(image) + _PLAIN_STEP * (w - image)
-            own, ahead = potential(torch.cat([z, partner + _PROBE * step])).split([len(z), len(w)])
+                probed = partner + _PROBE * step
+            own, ahead = potential(torch.cat([z, probed])).split([len(z), len(w)])
             caution = (
                 _FIRST_CAUTION + (_LAST_CAUTION - _FIRST_CAUTION) * self.progress.fraction_done
             )
