@@ -26,7 +26,7 @@ _DEPTH = 4  # Of both networks. More layers cost more time than they save steps.
 _GUESS_UNITS, _MOST_GUESS_UNITS = 2.5, 1024  # For each dimension, and in all.
 _GUESS_FACTOR = 5 / 3  # The guess has to keep up, so it learns faster.
 _PROBE = 0.1  # The share of Newton's step over which the potential's slope is measured.
-_PLAIN_STEP = 0.3  # Of the miss itself: it still acts where the guess has gone flat.
+_PLAIN_STEP = 0.3  # Of the miss. It acts where the guess is flat, but blunts ridges, so it fades.
 _FIRST_CAUTION, _LAST_CAUTION = 3.0, 1.2  # 1 has no bias, and more is stable at a high rate.
 _WARM_UP_STEPS = 150  # Also after a rollback, which clears the optimizer.
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 20, 150  # A check costs about as much as twenty steps.
@@ -102,7 +102,7 @@ class BrenierModule(Refiner):
     def training_step(self, batch: PairBatch, batch_idx: int) -> None:
         x, y = batch
         assert y is not None
-        potential = _field(self.map).potential
+        potential, left = _field(self.map).potential, 1 - self.progress.fraction_done
         with full_precision():
             z, w = self._framed(x.points, y.points)
             guess = self.guess(w)
@@ -111,12 +111,10 @@ class BrenierModule(Refiner):
             (image,) = torch.autograd.grad(height.sum(), partner, retain_graph=True)
             with torch.no_grad():
                 # The guess undoes the map, so its own slope stands for the inverse Hessian.
-                step = guess - self.guess(image) + _PLAIN_STEP * (w - image)
+                step = guess - self.guess(image) + _PLAIN_STEP * left**2 * (w - image)
                 probed = partner + _PROBE * step
             own, ahead = potential(torch.cat([z, probed])).split([len(z), len(w)])
-            caution = (
-                _FIRST_CAUTION + (_LAST_CAUTION - _FIRST_CAUTION) * self.progress.fraction_done
-            )
+            caution = _LAST_CAUTION + (_FIRST_CAUTION - _LAST_CAUTION) * left
             conjugate = (partner * w).sum(1) - height.lerp(ahead, caution / _PROBE)
             objective = x.weights @ own.double() + y.weights @ conjugate.double()
             guess_loss = y.weights @ (guess * (image - w)).sum(1).double()
