@@ -13,4 +13,4 @@ map:
   max_steps: 8000
 refine:
   class_path: lot.BrenierModule
-  init_args: {max_steps: 20000}
+  init_args: {max_steps: 24000, learning_rate: 0.004}

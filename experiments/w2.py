@@ -11,6 +11,8 @@ from experiments import runs
 from experiments.common import Table
 
 _STORED_DIMENSIONS = (2, 16, 64)
+# The refined map starts afresh, so the first two stages only supply a map for it to beat.
+_REFINED = {"dual__max_seconds": 10, "map__max_seconds": 10, "refine__max_steps": "null"}
 
 
 def pair(dim: int, out: Path) -> Path:
@@ -57,8 +59,8 @@ if __name__ == "__main__":
                 max_seconds=arguments.seconds,
                 dual__max_steps="null",
                 map__max_steps="null",
-                refine="auto" if arguments.refine else "false",
                 seed=seed,
+                **(_REFINED if arguments.refine else {"refine": "false"}),
             )
             for seed in arguments.seeds
         ]
