@@ -24,8 +24,10 @@ if TYPE_CHECKING:
 _FEWEST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 512, 8192, 1 << 22  # A steady figure, found fast.
 _NOISE_MARGIN, _GOOD_GAIN = 1.5, 3  # Beyond the noise, a good map leaves a third of the distance.
 _ALWAYS_FINE, _NEVER_FINE = 0.1, 0.3  # In radii: what the eye does not see, and always sees.
+_ROUNDING = 1e-11  # A radius below this share of the mean is float64's error in summing.
 _VARIANCE_OFF, _SPREAD_OFF = 0.1, 0.2  # As logarithms: ratios that a user would notice.
 _TOLD_APART = 0.8  # A classifier this good sees two different laws.
+_MOSTLY_REPEATS = 0.5  # A row's neighbours are then its copies, which even a fine map misses.
 _SIGMAS = 3  # A smaller difference, in standard errors, may be the sample's luck.
 _POOR_FIT = 0.02  # A network that misses this share of the variance is itself the fault.
 _NO_BLUR = 1e-6  # The affine yardstick is the Gaussians' map at this share of epsilon.
@@ -135,6 +137,7 @@ class _Trial:
         radii = (y.double() - target.mean).square().sum(1)
         figures: dict[str, Any] = {"compared_points": count}
         figures["variance_noise"] = float(radii.std() / radii.mean()) * (2 / count) ** 0.5
+        figures["target_repeats"] = 1 - len(y.unique(dim=0)) / count
         for name, scores in zip(_YARDSTICKS, found, strict=True):
             figures |= {f"{name}_{key}": value for key, value in scores._asdict().items()}
         ours, affine = (scores.mismatch(target.variance**0.5) for scores in found[:2])
@@ -164,8 +167,15 @@ def plan_advice(plan: "Plan", refined: bool = False) -> str:
     return f"{found}{aside}: {remedy}"
 
 
+def _told_apart(figures: dict[str, Any]) -> str | None:
+    count = figures.get("compared_points")
+    if count and figures["map_classifier"] > _TOLD_APART + 1 / math.sqrt(count):
+        return f"is told from the target {figures['map_classifier']:.0%} of the time"
+    return None
+
+
 def _map_fault(transport: "Transport", figures: dict[str, Any]) -> tuple[str, bool] | None:
-    """What is wrong with the map's image, and whether that is shrinkage."""
+    """What a better map would mend in the image, and whether that is shrinkage."""
     problem = transport.plan.problem
     if count := figures.get("compared_points"):
         variance, spread = figures["map_variance"], figures["map_local_spread"]
@@ -173,10 +183,11 @@ def _map_fault(transport: "Transport", figures: dict[str, Any]) -> tuple[str, bo
             return f"has {variance:.2g} times the target's variance", variance < 1
         if math.inf > abs(math.log(spread + 1e-9)) > _SPREAD_OFF + _SIGMAS / math.sqrt(count):
             return f"has {spread:.2g} times the target's local spread", spread < 1
-        if figures["map_classifier"] > _TOLD_APART + 1 / math.sqrt(count):
-            return f"is told from the target {figures['map_classifier']:.0%} of the time", False
+        if (told := _told_apart(figures)) and figures["target_repeats"] <= _MOSTLY_REPEATS:
+            return told, False
     before, after, noise = (figures[f"distance_{when}"] for when in ("before", "after", "noise"))
-    radius = problem.visible(problem.target.reference).core.variance ** 0.5
+    target = problem.visible(problem.target.reference).core
+    radius = max(target.variance**0.5, _ROUNDING * float(target.mean.norm()))
     left = math.sqrt(max(0.0, after**2 - (_NOISE_MARGIN * noise) ** 2))
     if left > min(max(before / _GOOD_GAIN, _ALWAYS_FINE * radius), _NEVER_FINE * radius):
         return "is still far from the target", not transport.debiased
@@ -187,8 +198,13 @@ def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
     problem = transport.plan.problem
     if not math.isfinite(figures["distance_after"]):
         return ["the map gives NaN: lower --map.learning_rate"]
-    if not problem.kernel.balanced or not (fault := _map_fault(transport, figures)):
+    if not problem.kernel.balanced:
         return []
+    if not (fault := _map_fault(transport, figures)):
+        cause = "most of the target's rows repeat exactly, and a smooth map only lands near them"
+        remedy = "if you need the exact values, draw them with lot transform --sample"
+        told = _told_apart(figures)
+        return [f"the mapped source {told}, as {cause}: {remedy}"] if told else []
     remedies = []
     if fault[1]:
         remedies += ["give --map.debias true"] * (not transport.debiased) + ["lower --epsilon"]
@@ -198,6 +214,11 @@ def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
         remedies += ["raise --map.max_steps", "give more points"]
     remedies += ["give --refine true"] * (can_refine(problem) and not transport.refined)
     return [f"the mapped source {fault[0]}: {', or '.join(remedies)}"]
+
+
+def _cell(figure: float | None) -> str:
+    """A ratio to a target without spread has no value, and summary.json stores it as null."""
+    return f"{figure:.2f}" if figure is not None and math.isfinite(figure) else "-"
 
 
 def describe(summary: dict[str, Any]) -> str:
@@ -220,8 +241,8 @@ def describe(summary: dict[str, Any]) -> str:
     if count := summary.get("compared_points"):
         lines.append(f"  {f'On {count:,} points':18}  variance  local spread  classifier")
         for key, name in _YARDSTICKS.items():
-            first, second, third = (summary[f"{key}_{one}"] for one in Likeness._fields[:3])
-            lines.append(f"  {name:18}{first:10.2f}{second:14.2f}{third:12.2f}")
+            first, second, third = (_cell(summary[f"{key}_{one}"]) for one in Likeness._fields[:3])
+            lines.append(f"  {name:18}{first:>10}{second:>14}{third:>12}")
         if summary["affine_is_as_good"]:
             lines.append("The affine map between the two Gaussians is as good on these points.")
     if stages := summary.get("cut_by_clock"):

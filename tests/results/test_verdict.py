@@ -56,6 +56,22 @@ def test_no_advice_is_to_train_longer_where_no_step_was_taken():
         assert len(advice) == 1 and "max_steps" not in advice[0]
 
 
+@pytest.mark.parametrize(
+    "rows", [np.round(X), X * (Y[:, :1] > 1.3), np.ones_like(X)], ids=["ratings", "zeros", "equal"]
+)
+def test_repeated_rows_are_named_as_the_cause_and_the_remedy_works(rows):
+    with pytest.warns(lot.VerdictWarning, match="rows repeat exactly.*--sample"):
+        transport = lot.fit(rows, rows + 2, max_steps=200)
+    assert np.abs(transport(rows) - rows - 2).mean() < 0.05
+    assert "max_steps" not in str(transport.verdict) and "nan" not in str(transport.verdict)
+    assert cdist(transport.sample(rows[:100]), rows + 2).min(1).max() < 1e-6
+
+
+def test_repeated_rows_do_not_excuse_a_shrunken_map():
+    (advice,) = lot.fit(X, np.round(Y), epsilon=2.0, max_steps=100).verdict["advice"]
+    assert "variance: give --map.debias true" in advice
+
+
 def test_python_and_the_command_line_give_the_same_verdict(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     x, y = X[:600], np.vstack([Y[:500], [[999, 0]]])
