@@ -1,16 +1,16 @@
 """Trains the MNIST generators, and finds where their blur comes from. A LeNet is the judge."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
+from PIL.Image import Image
 from torch import Tensor
-from torchvision.utils import make_grid
 
 import lot
 from experiments import runs
 from experiments.common import Table
+from lot.callbacks.figures import image_grid
 from lot.commands.config import FitCLI
 from lot.datamodules.digits import read_digits
 from lot.geometry.costs import as_cost
@@ -38,11 +38,9 @@ def squared_distance(x: Tensor, y: Tensor) -> Tensor:
     return (x - y).square().sum(-1)
 
 
-def trained(out: Path, config: str, average: str) -> lot.Transport:
+def learning(average: str, stock: lot.Transport, config: str, out: Path) -> lot.Transport:
     """The config's run, or its map trained again on the same plan to learn the other average."""
-    runs.fit(out / config, config)
-    stock, file = lot.load(out / config), out / f"{config}-{average}.pt"
-    options = FitCLI([("config", config)]).config_init
+    options, file = FitCLI([("config", config)]).config_init, out / f"{config}-{average}.pt"
     if options.map.distance.quadratic == (average == "mean"):
         return stock
     if not file.exists():
@@ -53,24 +51,28 @@ def trained(out: Path, config: str, average: str) -> lot.Transport:
     return lot.load(file)
 
 
-def generated(out: Path, config: str, noise: Tensor) -> Iterator[tuple[str, Tensor]]:
+def generated(stock: lot.Transport, config: str, out: Path, noise: Tensor) -> dict[str, Tensor]:
     """Four ways from the same noise to digits, all by one plan."""
-    mean, median = (trained(out, config, average) for average in ("mean", "median"))
-    yield "draws", mean.sample(noise, seed=0)
-    yield "exact mean", mean.plan.barycentric(noise)
-    yield "network, mean", mean(noise)
-    yield "network, median", median(noise)
+    mean, median = (learning(average, stock, config, out) for average in ("mean", "median"))
+    return {
+        "A drawn partner": stock.sample(noise, seed=0),
+        "The partners' exact mean": stock.plan.barycentric(noise),
+        "A network for the mean": mean(noise),
+        "A network for the median": median(noise),
+    }
 
 
-def draw(samples: dict[str, Tensor], path: Path) -> None:
-    figure = Figure(figsize=(10, 5.4), layout="constrained")
-    panels = figure.subplots(len(_PLANS), len(samples) // len(_PLANS)).flat
-    for panel, (name, images) in zip(panels, samples.items(), strict=True):
-        grid = make_grid(images[:_SHOWN], round(_SHOWN**0.5), padding=0)
-        panel.imshow(grid[0], cmap="gray", vmin=0, vmax=1)
-        panel.set_title(name, fontsize=10)
-        panel.set_axis_off()
-    figure.savefig(path, dpi=90)
+def draw(grids: dict[str, dict[str, Image]], path: Path) -> None:
+    """A row for each plan, and a column for each way."""
+    figure = Figure(figsize=(10, 5.2), layout="constrained")
+    rows = figure.subfigures(len(grids), squeeze=False).flat
+    for row, (plan, ways) in zip(rows, grids.items(), strict=True):
+        row.supylabel(plan)
+        for panel, (way, grid) in zip(row.subplots(1, len(ways)), ways.items(), strict=True):
+            panel.imshow(grid, interpolation="nearest")
+            panel.set_title(way, fontsize=11)
+            panel.set_axis_off()
+    figure.savefig(path, dpi=170, bbox_inches="tight")
 
 
 def main() -> None:
@@ -78,12 +80,13 @@ def main() -> None:
     (train, labels), (test, test_labels) = (read_digits("mnist", one) for one in ("train", "test"))
     noise = lot.Gaussian.fit(2 * train - 1).sample(_SAMPLES, stream("generator"))
     noise = noise.reshape(-1, 1, 28, 28).float()
-    samples = {
-        f"{plan}: {way}": ((images + 1) / 2).clamp(0, 1).float()
-        for config, plan in _PLANS.items()
-        for way, images in generated(out, config, noise)
-    }
-    draw(samples, Path("docs/images/generator.png"))
+    samples, grids = {"Test set": 2 * test - 1, "Gaussian source": noise}, {}
+    for config, plan in _PLANS.items():
+        runs.fit(out / config, config)
+        ways = generated(stock := lot.load(out / config), config, out, noise)
+        grids[plan] = {way: image_grid(stock, digits[:_SHOWN]) for way, digits in ways.items()}
+        samples |= {f"{plan}: {way.lower()}": digits for way, digits in ways.items()}
+    draw(grids, Path("docs/images/generator.png"))
 
     judge = train_lenet(train, labels, epochs=1)
     real = judge.features(test)
@@ -93,8 +96,8 @@ def main() -> None:
         f"Judged by a LeNet of test accuracy {correct:.1%}, on pixels clipped to their range",
         [*columns, "Median distance to a training image"],
     )
-    yardsticks = {"Test set": test, "Gaussian source": ((noise + 1) / 2).clamp(0, 1)}
-    for name, images in (yardsticks | samples).items():
+    for name, digits in samples.items():
+        images = ((digits + 1) / 2).clamp(0, 1).float()
         features = judge.features(images)
         shares = 100 * torch.bincount(judge.head(features).argmax(1), minlength=10) / len(images)
         nearest = nearest_distances(images[:_SEARCHED].flatten(1), train.flatten(1)).sqrt().median()
