@@ -216,9 +216,9 @@ def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
     return [f"the mapped source {fault[0]}: {', or '.join(remedies)}"]
 
 
-def _cell(figure: float | None) -> str:
-    """A ratio to a target without spread has no value, and summary.json stores it as null."""
-    return f"{figure:.2f}" if figure is not None and math.isfinite(figure) else "-"
+def _cell(figure: float) -> str:
+    """A ratio to a target without spread has no value."""
+    return f"{figure:.2f}" if math.isfinite(figure) else "-"
 
 
 def describe(summary: dict[str, Any]) -> str:
