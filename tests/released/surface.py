@@ -42,7 +42,7 @@ def public_names():
     found = {}
     for name in lot.__all__:
         value = getattr(lot, name)
-        if name != "ConvergenceWarning":
+        if not (inspect.isclass(value) and issubclass(value, Warning | dict)):
             found[name] = arguments(value)
         for member in members(value) if inspect.isclass(value) else ():
             method = getattr(value, member)

@@ -1,4 +1,4 @@
-"""Programs written for the release, and files written by it, keep working."""
+"""Programs written for a release, and files written by it, keep working."""
 
 import importlib
 import json
@@ -17,20 +17,29 @@ from lot.cli import main
 from tests.released import surface
 from tests.released.record import answers
 
-RELEASE = Path(__file__).parents[1] / "data/62fc08c"
+RELEASES = [Path(__file__).parents[1] / "data" / commit for commit in ("62fc08c", "5ca69da")]
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 
 
-def stored(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def stored(release, name):
+    return json.loads((release / f"{name}.json").read_text())
 
 
-def assert_answers_as(thing, name):
+def entries(name):
+    return [
+        pytest.param(key, value, id=f"{release.name}-{key}")
+        for release in RELEASES
+        for key, value in stored(release, name).items()
+    ]
+
+
+def assert_answers_as(thing, release, name):
     found = answers(thing)
-    for question, expected in stored("expected")[name].items():
+    for question, expected in stored(release, "expected")[name].items():
         np.testing.assert_allclose(found[question], expected, atol=1e-3, err_msg=question)
 
 
-@pytest.mark.parametrize(("name", "before"), stored("public_names").items())
+@pytest.mark.parametrize(("name", "before"), entries("public_names"))
 def test_a_public_name_takes_its_arguments(name, before):
     owner, _, member = name.partition(".")
     assert owner in lot.__all__
@@ -48,7 +57,7 @@ def test_a_public_name_takes_its_arguments(name, before):
         assert all(one in before or one[2] != "required" for one in now)
 
 
-@pytest.mark.parametrize(("path", "names"), stored("modules").items())
+@pytest.mark.parametrize(("path", "names"), entries("modules"))
 def test_a_module_path_leads_to_what_it_defined(path, names):
     module = importlib.import_module(path)
     assert [name for name in names if not hasattr(module, name)] == []
@@ -65,50 +74,55 @@ def test_a_module_path_works_as_a_programs_first_import():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_config_keys_keep_their_defaults():
-    assert stored("config_keys").items() <= surface.config_keys().items()
+@each_release
+def test_config_keys_keep_their_defaults(release):
+    assert stored(release, "config_keys").items() <= surface.config_keys().items()
 
 
-def test_commands_keep_their_flags():
-    now = surface.flags()
-    assert all(set(flags) <= set(now[command]) for command, flags in stored("flags").items())
+@each_release
+def test_commands_keep_their_flags(release):
+    now, before = surface.flags(), stored(release, "flags")
+    assert all(set(flags) <= set(now[command]) for command, flags in before.items())
 
 
 LOADERS = {
     ".pickle": lambda path: pickle.loads(path.read_bytes()),
     ".joblib": joblib.load,
     ".pt": lambda path: lot.load(path, trusted=True),
+    ".ckpt": lambda path: getattr(lot, path.stem.split("_")[0]).load_from_checkpoint(path),
 }
 
 
 @pytest.mark.parametrize(
     "path",
-    sorted(path for path in RELEASE.iterdir() if path.suffix in LOADERS),
-    ids=lambda path: path.name,
+    sorted(path for one in RELEASES for path in one.iterdir() if path.suffix in LOADERS),
+    ids=lambda path: f"{path.parent.name}-{path.name}",
 )
 def test_a_stored_object_answers_as_it_did_and_can_be_stored_again(path, tmp_path):
     thing = LOADERS[path.suffix](path)
-    assert_answers_as(thing, path.stem)
-    assert_answers_as(pickle.loads(pickle.dumps(thing)), path.stem)
+    assert_answers_as(thing, path.parent, path.stem)
+    assert_answers_as(pickle.loads(pickle.dumps(thing)), path.parent, path.stem)
     transport = getattr(thing, "transport_", thing)
     assert len(getattr(transport, "plan", transport).sample(3)[0]) == 3
     if isinstance(transport, lot.Transport):
         transport.save(tmp_path / "again.pt")
-        assert_answers_as(lot.load(tmp_path / "again.pt", trusted=True), path.stem)
+        assert_answers_as(lot.load(tmp_path / "again.pt", trusted=True), path.parent, path.stem)
 
 
+@each_release
 @pytest.mark.parametrize("stage", ["dual", "map", "refine"])
-def test_a_run_killed_in_a_stage_ends_as_the_releases_did(stage, tmp_path):
-    run = shutil.copytree(RELEASE / f"in_{stage}", tmp_path / "run")
+def test_a_run_killed_in_a_stage_ends_as_the_releases_did(release, stage, tmp_path):
+    run = shutil.copytree(release / f"in_{stage}", tmp_path / "run")
     assert main(["fit", "--resume", str(run)]) == 0
-    assert_answers_as(lot.load(run), "run")
+    assert_answers_as(lot.load(run), release, "run")
 
 
-def test_a_config_that_names_classes_by_module_path_runs(tmp_path):
-    assert main(["fit", f"--config={RELEASE}/by_module_path.yaml", f"--out={tmp_path}/run"]) == 0
+@each_release
+def test_a_config_that_names_classes_by_module_path_runs(release, tmp_path):
+    assert main(["fit", f"--config={release}/by_module_path.yaml", f"--out={tmp_path}/run"]) == 0
     transport = lot.load(tmp_path / "run")
     assert isinstance(transport.plan.problem.kernel.regularizer, lot.L2)
     assert transport.forward_map.network.head.in_features == 4
     # A new run need not repeat the release's digits: another torch starts from other weights.
-    expected = stored("expected")["run"]["cost"]
+    expected = stored(release, "expected")["run"]["cost"]
     assert transport.plan.transport_cost == pytest.approx(expected, rel=0.05)
