@@ -19,11 +19,9 @@ import torch.distributed as dist
 from experiments.common import Table, timed
 from experiments.speed.problems import mixtures
 from lot.geometry.measures import PointCloud
-from lot.geometry.sampler import BATCH_SIZE
-from lot.reductions.workers import rank_count, sharing_work
-from lot.solvers.budget import Progress
-from lot.solvers.dual import DualSolver
-from lot.solvers.options import Options, pose
+from lot.reductions.workers import sharing_work
+from lot.solvers.options import Options
+from lot.solvers.posing import pose
 from lot.solvers.solution import Solution
 
 _LOT = [sys.executable, "-m", "lot.cli"]
@@ -73,7 +71,11 @@ def ranks(folder: Path, device: str) -> None:
                 stdout=sys.stderr,
             )
             with (out / "metrics.csv").open() as file:
-                moments = [float(row["dual/seconds"]) for row in csv.DictReader(file)]
+                moments = [
+                    float(row["dual/seconds"])
+                    for row in csv.DictReader(file)
+                    if not row["solver/iteration"]
+                ]
             rate = devices * steps * batch**2 / (moments[-1] - moments[0]) / 1e6
             rates[devices - 1].append(rate)
         one, two = map(statistics.mean, rates)
@@ -90,15 +92,13 @@ def _time_passes(rank: int, meeting: Path, device: str) -> None:
     x, y = mixtures(50_000, 32, device)
 
     def solve() -> Solution:
-        progress, options = Progress(), Options()
-        progress.shared = rank_count() > 1
-        problem = pose(PointCloud(x), PointCloud(y), options)
-        return DualSolver(problem, options, progress, 0, BATCH_SIZE).solve(x.device)
+        problem, solver, _ = pose(PointCloud(x), PointCloud(y), Options())
+        return solver.solve(problem)
 
     with sharing_work():
         plan = solve()
     works: dict[str, Callable[[], object]] = {
-        "One pass": partial(plan.problem.kernel.marginals, *plan.sides),
+        "One pass": partial(plan.problem.kernel.marginals, *plan.coupling.sides),
         "A whole solve": solve,
     }
     columns = ["Work", "One rank", "Two ranks", "Ratio"]

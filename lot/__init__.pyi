@@ -11,6 +11,7 @@ from .callbacks.scores import (
     LabelAgreement as LabelAgreement,
     MapError as MapError,
 )
+from .couplings.base import Coupling as Coupling
 from .datamodules.digits import (
     DigitFeaturesDataModule as DigitFeaturesDataModule,
     DigitsDataModule as DigitsDataModule,
@@ -35,9 +36,26 @@ from .geometry.streams import DatasetMeasure as DatasetMeasure
 from .io.archive import load as load
 from .loss import divergence as divergence, ot_loss as ot_loss
 from .networks.architectures import MLP as MLP, Architecture as Architecture, ConvNet as ConvNet
+from .problems.problem import Problem as Problem
+from .problems.recipe import Recipe as Recipe
 from .results.plan import Plan as Plan
 from .results.transport import Transport as Transport
 from .results.verdict import Verdict as Verdict
+from .solvers.base import Solver as Solver
+from .solvers.budget import Budget as Budget
+from .solvers.events import Iteration as Iteration
+from .solvers.linear.far_rows import FarRows as FarRows
+from .solvers.linear.gap_repair import GapRepair as GapRepair
+from .solvers.linear.multiscale import Multiscale as Multiscale
+from .solvers.linear.sinkhorn import Sinkhorn as Sinkhorn
+from .solvers.linear.sparse import SparseSinkhorn as SparseSinkhorn
+from .solvers.linear.sparse_model import SparseModel as SparseModel
+from .solvers.outcome import Outcome as Outcome
+from .solvers.sinkhorn.loop import SinkhornLoop as SinkhornLoop
+from .solvers.solution import Solution as Solution
+from .solvers.start import Start as Start
+from .solvers.stochastic.dual import DualAscent as DualAscent
+from .solvers.stochastic.semidual import SemiDualAscent as SemiDualAscent
 from .training.barycentric import BarycentricMapModule as BarycentricMapModule
 from .training.brenier import BrenierModule as BrenierModule
 from .training.dual import DualOTModule as DualOTModule

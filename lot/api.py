@@ -3,30 +3,36 @@
 import math
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 import torch
 
-from lot.geometry.arrays import ArrayLike
+from lot.geometry.arrays import ArrayKind, ArrayLike
 from lot.geometry.costs import CostLike
 from lot.geometry.devices import made_current, working_device
 from lot.geometry.measures import PointCloud, on_one_device
-from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import Regularizer
-from lot.geometry.sampler import BATCH_SIZE
 from lot.geometry.streams import read_measure
-from lot.geometry.tables import read_table
+from lot.geometry.validation import require_positive
+from lot.io.starts import Init, start_for
 from lot.networks.architectures import Architecture
+from lot.problems.tables import read_table
 from lot.reductions.meter import Shown, metered, turn_to
+from lot.reductions.precision import full_precision
+from lot.reductions.workers import sharing_work
 from lot.results.inspection import data_advice
 from lot.results.layout import match_frames, standardized
 from lot.results.plan import Plan
+from lot.results.showing import show_iteration
 from lot.results.transport import Transport
 from lot.results.verdict import map_advice, plan_advice
-from lot.solvers.budget import Deadline, Progress
-from lot.solvers.dual import DualSolver
-from lot.solvers.options import Options, pose
+from lot.solvers.base import Solver, run_solver
+from lot.solvers.budget import Budget, Deadline
+from lot.solvers.events import Listener
+from lot.solvers.label_inference import LabelInference
+from lot.solvers.options import Options
+from lot.solvers.posing import pose
 
 _CALLER = 4  # The frames from a warning up to the user's line.
 _USABLE_TIME = 0.97  # The rest of a time limit is for handing back the result.
@@ -77,12 +83,17 @@ def solve(
     mask: ArrayLike = None,
     cost_matrix: ArrayLike = None,
     progress: Shown = "auto",
+    source_groups: ArrayLike = None,
+    target_groups: ArrayLike = None,
+    solver: str | Solver = "auto",
+    init: Init = None,
+    on_iteration: Listener | None = None,
 ) -> Plan:
     """Solve min over couplings pi of E_pi[c(x, y)] + epsilon R(pi).
 
     Args:
         source: (n, ...) points, a measure, a torch distribution or Dataset, or a sampling function.
-        target: (m, ...) points or the like, of the same dimension.
+        target: (m, ...) points or the like. The widths may differ, if your own cost allows it.
         epsilon: The regularization, in the cost's units. By default it follows the data's scale.
         regularizer: "entropy", "l2" or a Regularizer.
         cost: "sqeuclidean", "euclidean", "cityblock", "cosine", a Cost or a function of points.
@@ -96,13 +107,18 @@ def solve(
         tol: The marginal error to reach.
         max_seconds: A bound on the whole call.
         max_steps: A bound on the steps of each stage.
-        warm_start: Whether to start from a coarse problem or from Gaussians.
+        warm_start: Whether a quicker solver, or the plan between Gaussians, goes before any steps.
         seed: Seeds everything that is random.
         device: Where to compute; by default on the GPU that holds either side, if any does.
         mask: (n, m), true where a pair is allowed. A cost of +inf forbids a pair too.
         cost_matrix: (n, m) costs, in place of the source, the target and the cost.
         progress: Whether to show a bar. "auto" does so in a terminal or a notebook, once the call
             has run for two seconds.
+        source_groups: (n,) groups of the source's rows. Mass stays within equal groups.
+        target_groups: (m,) groups of the target's.
+        solver: "auto", "sinkhorn", "multiscale", "sparse", "dual", "semidual", or a Solver.
+        init: An earlier plan or transport to begin from, which may be between other points.
+        on_iteration: A function that is called with each of the solver's iterations.
 
     Example:
         >>> plan = solve([[0.0], [1.0]], [[2.0], [3.0]], epsilon=0.05)
@@ -118,12 +134,32 @@ def solve(
         source_weights = target_weights = mask = None
     elif source is None or target is None:
         raise ValueError("give a source and a target, or a cost_matrix")
-    asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
-    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start, mask=mask)
-    job = _Job(options, max_seconds, seed, device)
-    job.read(source, target, source_weights, target_weights, source_labels)
+    options = Options(
+        epsilon=epsilon,
+        regularizer=regularizer,
+        cost=cost,
+        components=components,
+        source_penalty=source_penalty,
+        target_penalty=target_penalty,
+        use_labels=source_labels is not None,
+        mask=mask,
+        source_groups=source_groups,
+        target_groups=target_groups,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+    )
+    job = _Job(options, max_seconds=max_seconds, seed=int(seed), init=init, listener=on_iteration)
+    job.read(
+        source,
+        target,
+        weights=(source_weights, target_weights),
+        labels=source_labels,
+        device=device,
+    )
     with metered("solve", progress):
-        transport = job.solve() if job.discrete else job.train()
+        transport = job.solve()
         doubts = _doubts(transport)
     return _announced(transport, doubts).plan
 
@@ -155,6 +191,11 @@ def fit(
     debias: bool | Literal["auto"] = "auto",
     standardize: bool = False,
     progress: Shown = "auto",
+    source_groups: ArrayLike = None,
+    target_groups: ArrayLike = None,
+    solver: str | Solver = "auto",
+    init: Init = None,
+    on_iteration: Listener | None = None,
 ) -> Transport:
     """Solve the plan, then learn f: min over f of E_pi |y - f(x)|^2.
 
@@ -176,10 +217,30 @@ def fit(
     """
     from lot.training.barycentric import BarycentricMapModule
 
-    asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty)
-    options = Options(*asked, source_labels is not None, tol, max_steps, warm_start, mask=mask)
-    job = _Job(options, max_seconds, seed, device)
-    job.read(source, target, source_weights, target_weights, source_labels)
+    options = Options(
+        epsilon=epsilon,
+        regularizer=regularizer,
+        cost=cost,
+        components=components,
+        source_penalty=source_penalty,
+        target_penalty=target_penalty,
+        use_labels=source_labels is not None,
+        mask=mask,
+        source_groups=source_groups,
+        target_groups=target_groups,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+    )
+    job = _Job(options, max_seconds=max_seconds, seed=int(seed), init=init, listener=on_iteration)
+    job.read(
+        source,
+        target,
+        weights=(source_weights, target_weights),
+        labels=source_labels,
+        device=device,
+    )
     if standardize:
         job.standardize()
     mapping = BarycentricMapModule(
@@ -197,18 +258,30 @@ class _Job:
     """One call. Lightning takes seconds to import, so only `train` does."""
 
     options: Options
+    _: KW_ONLY
     max_seconds: float | None
     seed: int
-    device: str | torch.device | None
+    init: Init
+    listener: Listener | None
 
-    def read(self, source: Any, target: Any, a: ArrayLike, b: ArrayLike, labels: ArrayLike) -> None:
+    def read(
+        self,
+        source: Any,
+        target: Any,
+        *,
+        weights: tuple[ArrayLike, ArrayLike],
+        labels: ArrayLike,
+        device: str | torch.device | None,
+    ) -> None:
         require_positive(max_seconds=self.max_seconds)
+        if not (self.listener is None or callable(self.listener)):
+            raise ValueError(f"on_iteration must be a function, not {self.listener!r}")
         self.began = time.monotonic()
-        source = read_measure(source, "the source", a, labels)
-        self.source, target = on_one_device(source, read_measure(target, "the target", b))
+        source = read_measure(source, "the source", weights[0], labels)
+        self.source, target = on_one_device(source, read_measure(target, "the target", weights[1]))
         self.target, self.layouts = match_frames(self.source, target)
-        self.discrete = isinstance(self.source, PointCloud) and isinstance(self.target, PointCloud)
-        self.where = working_device(self.source.device if self.device is None else self.device)
+        self.where = working_device(self.source.device if device is None else device)
+        self.listeners = (show_iteration, *filter(None, [self.listener]))
 
     def standardize(self) -> None:
         self.source, before = standardized(self.source, self.layouts[0], "the source")
@@ -219,10 +292,26 @@ class _Job:
         return _USABLE_TIME * (self.max_seconds or math.inf) - (time.monotonic() - self.began)
 
     def solve(self) -> Transport:
-        problem, progress = pose(self.source, self.target, self.options), Progress()
-        progress.allow(self.seconds_left())
-        solver = DualSolver(problem, self.options, progress, int(self.seed), BATCH_SIZE)
-        return Transport(Plan.of(solver.solve(self.where), self.source.reference.kind))
+        options, seconds = self.options, self.seconds_left()
+        budget = Budget(
+            tol=options.tol,
+            max_steps=options.max_steps,
+            deadline=Deadline(seconds),
+            seed=self.seed,
+            listeners=self.listeners,
+        )
+        # The call is this process's own, even inside a step of a job with many ranks.
+        with made_current(self.where), sharing_work(False), full_precision():
+            problem, solver, recipe = pose(self.source, self.target, options)
+            problem = problem.to(self.where)
+            start = start_for(self.init, problem)
+            if options.use_labels:
+                scores = LabelInference().target_scores(problem, self.seed)
+                problem = LabelInference().labelled(problem, scores, weight=options.label_weight)
+            solution = run_solver(solver, problem, start, budget)
+        clouds = [side for side in (self.source, self.target) if isinstance(side, PointCloud)]
+        kind = clouds[0].kind if clouds else ArrayKind()
+        return Transport(Plan.of(solution, kind, layouts=self.layouts, recipe=recipe))
 
     def train(self, **stages: Any) -> Transport:
         seconds = self.seconds_left()
@@ -231,8 +320,10 @@ class _Job:
         from lot.training.pipeline import Pipeline
         from lot.training.quiet import train_quietly
 
-        data, dual = PairDataModule(self.source, self.target), DualOTModule(**vars(self.options))
-        data.seed, data.layouts = int(self.seed), self.layouts
+        data = PairDataModule(self.source, self.target)
+        data.seed, data.layouts = self.seed, self.layouts
+        dual = DualOTModule(**vars(self.options), init=self.init)  # type: ignore[arg-type]
+        dual.listeners += self.listeners
         pipeline = Pipeline(data, dual, max_seconds=self.max_seconds, **stages)
         with made_current(self.where):
             deadline = Deadline(seconds)
@@ -245,7 +336,7 @@ def _doubts(transport: Transport) -> list[Warning]:
     if plan.tol and not plan.converged and not transport.refined:
         found = f"the plan has not converged (stopped by {plan.stop_reason}): {plan_advice(plan)}"
         doubts.append(ConvergenceWarning(found))
-    if plan.problem.default_epsilon:
+    if plan.recipe.default_epsilon:
         doubts += map(VerdictWarning, data_advice(plan.problem))
         if transport.forward_map is not None:
             doubts += map(VerdictWarning, map_advice(transport, transport.verdict))

@@ -14,6 +14,7 @@ from lot.geometry.costs import CostLike
 from lot.geometry.regularizers import Regularizer
 from lot.results.carrying import pulled_labels
 from lot.results.transport import Transport
+from lot.solvers.base import Solver
 
 Result = TypeVar("Result")
 
@@ -67,6 +68,7 @@ class TransportTransformer(BaseEstimator):
     debias: bool | Literal["auto"] = "auto"
     standardize: bool = False
     target: ArrayLike = None
+    solver: str | Solver = "auto"
 
     __metadata_request__fit: ClassVar = {"Xt": True}
 
@@ -87,7 +89,7 @@ class TransportTransformer(BaseEstimator):
         labels = ys if options.pop("use_labels") else None
         del options["target"]
         self.transport_ = fit(Xs, Xt, source_labels=labels, **options)
-        self.n_features_in_ = self.transport_.plan.problem.dim
+        self.n_features_in_ = self.transport_.plan.problem.source.dim
         if names := self.transport_.layouts[0].columns:
             self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
@@ -113,10 +115,14 @@ class TransportTransformer(BaseEstimator):
 
     def inverse_transform_labels(self, yt: ArrayLike) -> ArrayLike:
         """Each source row's probabilities (n, classes) of the target's classes."""
-        return pulled_labels(self._fitted().plan, yt, "the target", missing=-1)[1]
+        plan = self._fitted().plan
+        return pulled_labels(plan.coupling, yt, "the target", missing=-1, dtype=plan.kind.dtype)[1]
 
     def get_feature_names_out(self, input_features: ArrayLike = None) -> np.ndarray:
-        numbered = [f"x{place}" for place in range(self._fitted().plan.problem.dim)]
+        plan = self._fitted().plan
+        numbered = [f"x{place}" for place in range(plan.problem.target.dim)]
+        if not plan.problem.same_space:
+            return np.array(plan.layouts[1].columns or numbered, dtype=object)
         known = getattr(self, "feature_names_in_", numbered)
         return np.array(known if input_features is None else input_features, dtype=object)
 

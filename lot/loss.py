@@ -10,18 +10,20 @@ from lot.geometry.arrays import ArrayLike, as_tensor, require_finite
 from lot.geometry.costs import COSTS, Cost, CostLike, FunctionCost, SquaredEuclidean, as_cost
 from lot.geometry.devices import shared_device, working_device
 from lot.geometry.measures import PointCloud, normalized
-from lot.geometry.problem import require_positive
 from lot.geometry.regularizers import Entropy, Regularizer, as_regularizer
+from lot.geometry.validation import require_positive
+from lot.problems.epsilon import loss_epsilon
 from lot.reductions.meter import Shown, metered
 from lot.reductions.precision import full_precision
 from lot.results.envelope import Cloud, dense_values, is_symmetric, optimal_value
-from lot.solvers.options import Options, pose
-from lot.solvers.scales import loss_epsilon
-from lot.solvers.sweeps import SMALL_PAIRS
-from lot.solvers.symmetric import MOST_SYMMETRIC_PAIRS, solve_symmetric
+from lot.solvers.budget import Budget
+from lot.solvers.linear.symmetric import SymmetricSinkhorn
+from lot.solvers.options import Options
+from lot.solvers.posing import pose
+from lot.solvers.sinkhorn.loop import SinkhornLoop
 
 # Pairs that are held at once, in one problem and in a batch: a CPU's cache, or a GPU's memory.
-_CPU_PAIRS, _GPU_PAIRS = (SMALL_PAIRS, 1 << 19), (1 << 26, 1 << 26)
+_CPU_PAIRS, _GPU_PAIRS = (SinkhornLoop.max_compiled_pairs, 1 << 19), (1 << 26, 1 << 26)
 _FINEST_DENSE_TOL, _ROUNDING = 1e-5, 1e-6  # The solvers work in float32.
 
 
@@ -178,15 +180,16 @@ class _Rule:
     def solved(self, source: Cloud, target: Cloud, epsilon: float) -> Tensor:
         # The solver has quicker ways for clouds that it knows to be uniform.
         a, b = (w if (w != w[0]).any() else None for w in (source.weights, target.weights))
-        rule, plan = {"epsilon": epsilon, **vars(self)}, None
-        few = self.regularizer.multiplicative and len(source.points) ** 2 <= MOST_SYMMETRIC_PAIRS
+        rule, solution, symmetric = {"epsilon": epsilon, **vars(self)}, None, SymmetricSinkhorn()
+        few = self.regularizer.multiplicative and len(source.points) ** 2 <= symmetric.max_pairs
         if few and is_symmetric(self.cost, source, target):
             cloud = PointCloud(source.points, a, name="the source")
-            plan = solve_symmetric(pose(cloud, cloud, Options(**rule)), self.tol)
-        plan = plan or solve(
-            source.points, target.points, source_weights=a, target_weights=b, **rule
-        )
-        return optimal_value(plan, source, target)
+            problem = pose(cloud, cloud, Options(**rule)).problem
+            solution = symmetric.solve(problem, Budget(tol=self.tol))
+        if solution is None:
+            plan = solve(source.points, target.points, source_weights=a, target_weights=b, **rule)
+            solution = plan.solution
+        return optimal_value(solution, source, target)
 
     def values(self, source: Cloud, target: Cloud, epsilons: Tensor) -> Tensor:
         """OT for each of a batch of problems."""

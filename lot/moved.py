@@ -8,12 +8,14 @@ from types import ModuleType
 
 # The old folder, the new one, and each module that went there, wholly or in part, as old[>new].
 _MOVES = (
-    ("core", "geometry", "arrays components costs distributions gaussian labels measures problem"),
+    ("core", "geometry", "arrays components costs distributions gaussian measures"),
     ("core", "geometry", "randomness regularizers hardware>regularizers"),
     ("core", "reductions", "hardware>tiles kernel precision tiles workers"),
+    ("core", "problems", "labels problem"),
     ("core", "networks", "maps networks>architectures potentials soap"),
-    ("core", "solvers", "ascent clock>budget diagnostics>convergence label_inference"),
-    ("core", "solvers", "multilevel problem>options quantize sweeps"),
+    ("core", "solvers", "clock>budget label_inference quantize>cells"),
+    ("core", "solvers.checks", "diagnostics>figures"),
+    ("core", "solvers.stochastic", "ascent>steps"),
     ("core", "results", "distances plan"),
     ("data", "geometry", "sampler streams"),
     ("data", "results", "columns>layout layout transport"),
@@ -22,10 +24,15 @@ _MOVES = (
     ("data", "datamodules", "digits files known_map pairs toy"),
     ("callbacks", "callbacks", "accuracy>scores dual_objective>scores map_error>scores"),
     ("training", "networks", "lenet"),
-    ("training", "solvers", "budget learners"),
-    ("training", "training", "budget>loop"),
-    ("training", "results", "holdout verdict"),
+    ("training", "solvers", "budget>progress"),
+    ("training", "solvers.stochastic", "learners"),
+    ("training", "results", "verdict"),
     ("training", "datamodules", "features>digits"),
+    ("geometry", "problems", "labels masks problem tables"),
+    ("solvers", "solvers", "quantize>cells"),
+    ("solvers", "solvers.checks", "certificate convergence>figures"),
+    ("solvers", "solvers.stochastic", "ascent>steps learners smooth>mixture"),
+    ("solvers", "mapping", "debias>shrinkage"),
 )
 
 

@@ -15,7 +15,8 @@ ROOT = Path(__file__).parents[1]
 def environment(**variables):
     # An earlier test's W&B service would still hold a killed process's run.
     inherited = {name: value for name, value in os.environ.items() if name != "WANDB_SERVICE"}
-    return inherited | {"PYTHONPATH": str(ROOT)} | {key: str(one) for key, one in variables.items()}
+    path = os.pathsep.join([str(ROOT), str(ROOT / "tests/startup")])
+    return inherited | {"PYTHONPATH": path} | {key: str(one) for key, one in variables.items()}
 
 
 def free_port():

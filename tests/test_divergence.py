@@ -19,7 +19,7 @@ PENALTIES = {"source_penalty": 2.0, "target_penalty": 2.0}
 def route(request, monkeypatch):
     """Small problems on a CPU, small ones on a GPU, and large ones."""
     if request.param == "batch":
-        monkeypatch.setattr("lot.solvers.dense.fused_for", lambda *_: None)
+        monkeypatch.setattr("lot.solvers.sinkhorn.batched.fused_for", lambda *_: None)
     if request.param == "general":
         monkeypatch.setattr("lot.loss._CPU_PAIRS", (0, 0))
         monkeypatch.setattr("lot.results.envelope.tile_side", lambda _: 3)

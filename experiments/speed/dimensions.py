@@ -20,8 +20,8 @@ from experiments.speed import problems
 from experiments.speed.large import alone
 from experiments.speed.peers import TOL
 from experiments.speed.reduction import PEERS, bare_product, peer_rate
-from lot.geometry.gaussian import gaussian_start
 from lot.networks.potentials import Quadratic
+from lot.problems.gaussian_start import gaussian_start
 from lot.reductions.kernel import Side
 from lot.reductions.sums import Sums
 from lot.reductions.tiles import Pairs
@@ -56,7 +56,7 @@ def _half_passes(plan: lot.Plan, relaxation: float, step: int = 1) -> float:
     kernels, sides = (plan.problem.kernel, plan.problem.kernel.transposed()), []
     for points, weights, _ in (side.rows(slice(None, None, step)) for side in plan.sides):
         sides.append(Side(points, weights / weights.sum(), 0 * weights))
-    start = Quadratic(plan.problem.dim).to(sides[0].points.device)
+    start = Quadratic(plan.problem.source.dim).to(sides[0].points.device)
     start.match_gaussians(*gaussian_start(plan.problem))
     sides[0] = sides[0]._replace(potential=start(sides[0].points))
     own_error = math.inf

@@ -134,7 +134,7 @@ def run_kernel(device: str) -> None:
             with threadpool_limits(threads, "blas"):
                 seconds.append(best_time(partial(bare_product, x, y, _numpy_product)))
         rates = (_COUNT**2 / one / 1e9 for one in seconds)
-        table.row(threads, dim, wide[0].backend(x), *rates, share)
+        table.row(threads, dim, wide[0].backend(x, y), *rates, share)
     torch.set_num_threads(most)
 
 

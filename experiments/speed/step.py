@@ -42,7 +42,7 @@ class _Interleave(Callback):
 
     def _bare_step(self, module: Any) -> None:
         x, y = self.next_batch()
-        module.solver.ascend(module.solver.dual_on(x, y, module.u(x), module.v(y)))
+        module.run.ascend(module.run.dual_on(x, y, module.u(x), module.v(y)))
 
 
 def run(device: str) -> None:

@@ -13,7 +13,9 @@ from lot.callbacks.signals import Interrupted, Signals
 from lot.geometry.devices import STEPS_PER_WAIT
 from lot.io.atomic import read_tensors, save_tensors
 from lot.reductions.workers import agreed
-from lot.solvers.sparse import Stand
+from lot.solvers.events import Iteration
+from lot.solvers.start import Start
+from lot.training.dual import DualOTModule
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -23,22 +25,28 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise ValueError(f"{error}; move it away to redo that stage from its start") from None
 
 
-class PassJournal:
-    """Keeps the warm start's last pass in a file, until the stage has a checkpoint of its own.
+class RestartJournal:
+    """Keeps a solver's last restart in a file, until the stage has a checkpoint of its own.
 
     What was noted under another `key`, which names the data and epsilon, is not recalled.
     """
 
-    def __init__(self, path: Path, key: str) -> None:
-        self.path, self.key = path, key
+    def __init__(self, path: Path, *, key: str, epsilon: float) -> None:
+        self.path, self.key, self.epsilon = path, key, epsilon
 
-    def recall(self) -> Stand | None:
+    def recall(self) -> Start | None:
         noted = read_checkpoint(self.path) if self.path.exists() else {}
-        return Stand(**noted["stand"]) if noted.get("key") == self.key else None
+        if noted.get("key") != self.key:
+            return None
+        state = dict(noted["stand"])
+        u, v, epsilon = state.pop("u"), state.pop("v"), state.pop("epsilon", self.epsilon)
+        return Start(u=u, v=v, epsilon=epsilon, state=state)
 
     @rank_zero_only
-    def note(self, stand: Stand) -> None:
-        save_tensors({"key": self.key, "stand": stand._asdict()}, self.path)
+    def note(self, event: Iteration) -> None:
+        if start := event.restart:
+            stand = {"u": start.u, "v": start.v, "epsilon": start.epsilon, **start.state}
+            save_tensors({"key": self.key, "stand": stand}, self.path)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
@@ -58,9 +66,12 @@ class StageCheckpoint(Checkpoint):
         self._saved_at = time.monotonic()
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        if solver := getattr(module, "solver", None):
-            key = f"{module.data.fingerprints} {solver.problem.kernel.epsilon}"
-            solver.journal = PassJournal(self.path.with_suffix(".passes"), key)
+        if isinstance(module, DualOTModule) and module.data is not None:
+            epsilon = module.problem.epsilon
+            key = f"{module.data.fingerprints} {epsilon}"
+            journal = RestartJournal(self.path.with_suffix(".passes"), key=key, epsilon=epsilon)
+            module.beginning = journal.recall() or module.beginning
+            module.listeners.append(journal.note)
 
     def on_train_start(self, trainer: Trainer, stage: Any) -> None:
         # A checkpoint must fall between steps. Lightning has just set handlers of its own, and

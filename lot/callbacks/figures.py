@@ -46,7 +46,7 @@ def _drawn(transport: Transport, count: int, seed: int = 0) -> tuple[Tensor, Ten
     problem = transport.plan.problem
 
     def draw(side: int) -> Tensor:
-        core = problem.visible(problem.measures[side]).core
+        core = problem.core.measures[side]
         return (
             transport.layouts[side].decode(core.sample(count, stream(seed, "figure", side))).cpu()
         )
@@ -103,20 +103,24 @@ def before_after_figure(transport: Transport) -> Figure:
     """The source against the target, before and after mapping, on their two principal axes."""
     transport = _as_viewed(transport)
     source, target = _drawn(transport, _SHOWN_POINTS)
-    clouds = [points.double().nan_to_num() for points in (source, transport(source), target)]
-    figure, axes = _panels(["Before", "After"], size=4.2)
-    if source.shape[1] > 2:
-        pooled = torch.cat([clouds[0], clouds[2]])
+    clouds = [
+        points.double().nan_to_num() for points in (source, transport(source).flatten(1), target)
+    ]
+    styles = {"Before": (SOURCE_COLOUR, "source"), "After": (MAPPED_COLOUR, "mapped source")}
+    if not transport.plan.problem.same_space:
+        del clouds[0], styles["Before"]  # The source has no place in the target's space.
+    figure, axes = _panels(list(styles), size=4.2)
+    if target.shape[1] > 2:
+        pooled = torch.cat([clouds[0], clouds[-1]])
         centre = pooled.mean(0)
         basis = torch.linalg.svd(pooled[::4] - centre, full_matrices=False).Vh[:2].T
         clouds = [(points - centre) @ basis for points in clouds]
         names = ["principal axis 1", "principal axis 2"]
     else:
-        names = [*(transport.layouts[1].columns or ("x", "y")[: source.shape[1]]), "share"]
+        names = [*(transport.layouts[1].columns or ("x", "y")[: target.shape[1]]), "share"]
     limits = _limits(*clouds)
-    styles = ((SOURCE_COLOUR, "source"), (MAPPED_COLOUR, "mapped source"))
-    for panel, moving, style in zip(axes, clouds, styles, strict=False):
-        for points, (colour, label) in ((clouds[2], (TARGET_COLOUR, "target")), (moving, style)):
+    for panel, moving, style in zip(axes, clouds, styles.values(), strict=False):
+        for points, (colour, label) in ((clouds[-1], (TARGET_COLOUR, "target")), (moving, style)):
             if points.shape[1] == 1:
                 bins = np.linspace(limits[0, 0], limits[1, 0], 60).tolist()
                 shares = np.full(len(points), 1 / len(points))
@@ -160,6 +164,8 @@ def images_figure(transport: Transport) -> Figure:
 
 def samples_figure(transport: Transport, density_samples: int = 100_000) -> Figure:
     """The picture that suits the samples: images, the plane, or a projection."""
+    if not transport.plan.problem.same_space:
+        return before_after_figure(transport)
     if shows_images(transport):
         return images_figure(transport)
     if transport.shape() == (2,):

@@ -7,12 +7,13 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
 
 from lot.reductions import meter
+from lot.results.showing import show_iteration
 
 _STEPS_PER_UPDATE = 10  # Nobody reads figures faster.
 
 
 class StageProgressBar(ProgressBar):
-    """Shows the warm start's passes, and then the share of the budget and the latest figures."""
+    """Shows the solver's iterations, and then the share of the budget and the latest figures."""
 
     _enabled = True
 
@@ -29,6 +30,9 @@ class StageProgressBar(ProgressBar):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         self._open.enter_context(meter.metered(pl_module.name, self._enabled and "auto"))
+        if (listeners := getattr(pl_module, "listeners", None)) is not None:
+            listeners.append(show_iteration)
+            self._open.callback(listeners.remove, show_iteration)
 
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
         if stage.progress.steps % _STEPS_PER_UPDATE == 0:

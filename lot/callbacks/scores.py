@@ -43,9 +43,11 @@ class KNNAccuracy(MapCallback):
             return {}
         before, after = data.layouts
         original = before.decode(source.points)
+        after_map = _accuracy(after.encode(transport(original).flatten(1)), source, target)
+        if source.dim != target.dim:
+            return {"knn_accuracy": after_map}
         if self._source_only is None or self._source_only[0] is not data:
             self._source_only = (data, _accuracy(after.encode(original), source, target))
-        after_map = _accuracy(after.encode(transport(original)), source, target)
         return {"knn_accuracy": after_map, "knn_accuracy_source_only": self._source_only[1]}
 
 
@@ -80,11 +82,13 @@ class LabelAgreement(MapCallback):
         asked, (before, after) = target.points[rows], data.layouts
         near = nearest_neighbours(asked, asked, _NEIGHBOURS + 1)[:, 1:].numpy(force=True)
         original, labels = before.decode(source.points[held]), source.labels[held]
-        mapped, unmoved = (
-            neighbour_agreement(nearest_labels(asked, after.encode(placed), labels), near)
-            for placed in (transport(original), original)
-        )
-        return {"label_agreement": mapped, "label_agreement_source_only": unmoved}
+        placings = {"label_agreement": transport(original).flatten(1)}
+        if source.dim == target.dim:
+            placings["label_agreement_source_only"] = original
+        return {
+            name: neighbour_agreement(nearest_labels(asked, after.encode(placed), labels), near)
+            for name, placed in placings.items()
+        }
 
 
 def _labelled(cloud: PointCloud) -> np.ndarray:

@@ -32,6 +32,8 @@ Flags = list[tuple[str, str | None]]
 _ALIASES = {
     "epsilon": "dual.epsilon",
     "use_labels": "dual.use_labels",
+    "solver": "dual.solver",
+    "init": "dual.init",
     **{name: f"data.{name}" for name in inspect.signature(FileDataModule).parameters},
 }
 _LISTS = ("data.columns", "data.target_columns")
@@ -165,6 +167,8 @@ class FitCLI(LightningCLI):
         config["trainer"] = {key: value for key, value in given if value != defaults[key].default}
         if config["plan"]:
             config["plan"] = str(Path(config["plan"]).resolve())
+        if isinstance(init := (dual := config["dual"].get("init_args", {})).get("init"), str):
+            dual["init"] = str(Path(init).resolve())
         arguments = config["data"].get("init_args", {})
         names = _PATHS if isinstance(self.config_init.data, FileDataModule) else _PATHS[-2:]
         for name in names:

@@ -22,12 +22,14 @@ from lot.commands.config import FitCLI, Flags, parsed, split_flags
 from lot.commands.report import score, write_results
 from lot.commands.tracking import Tracker
 from lot.commands.trainers import Trainers, as_list, launch
-from lot.geometry.problem import require_positive
+from lot.geometry.validation import require_positive
 from lot.io.archive import load
 from lot.io.atomic import write_text
-from lot.reductions.meter import Shown, metered
+from lot.reductions.meter import Shown, is_watched, metered
 from lot.reductions.workers import sharing_work
 from lot.solvers.budget import Deadline
+from lot.training.brenier import BrenierModule
+from lot.training.choices import RefinerKind
 from lot.training.pipeline import Pipeline
 from lot.training.quiet import quiet_lightning
 from lot.training.refinement import RefinementModule
@@ -99,9 +101,15 @@ class _Fit:
         require_positive(max_seconds=options.max_seconds)
         options.data.seed = options.seed
         first = load(options.plan, trusted=options.trusted).plan if options.plan else options.dual
-        stages = (first, options.map, options.refine)
-        self.pipeline = Pipeline(options.data, *stages, options.inverse, options.max_seconds)
-        self.pipeline.refiner = _begun_refiner(self.resumed)
+        self.pipeline = Pipeline(
+            options.data,
+            first,
+            map=options.map,
+            refine=options.refine,
+            inverse=options.inverse,
+            max_seconds=options.max_seconds,
+            begun_refiner=_begun_refiner(self.resumed),
+        )
         settings = vars(options.trainer).items()
         trainer = {key: value for key, value in settings if value is not None}
         given = as_list(trainer.pop("callbacks", None))
@@ -134,7 +142,9 @@ class _Fit:
             run_folder.require_unused(self.options.out)
         with self.signals.heard():
             try:
-                self.pipeline.check()
+                recipe = self.pipeline.check()
+                if trainer.global_rank == 0 and is_watched():
+                    print(recipe, file=sys.stderr)  # A long run should not end in a surprise.
                 launch(trainer, self._run)
             except Interrupted as interruption:
                 stop = interruption.number
@@ -211,11 +221,13 @@ class _Fit:
         return progress["seconds"]
 
 
-def _begun_refiner(folder: Path | None) -> type[RefinementModule] | None:
+def _begun_refiner(folder: Path | None) -> RefinerKind | None:
     """A run goes on with the kind of refinement that it began, whichever is the default now."""
     paths = folder.glob("checkpoints/*refine.ckpt") if folder else ()
-    games = ("metric" in checkpoints.read_checkpoint(path)["state_dict"] for path in paths)
-    return RefinementModule if any(games) else None
+    for path in paths:
+        is_game = "metric" in checkpoints.read_checkpoint(path)["state_dict"]
+        return RefinementModule if is_game else BrenierModule
+    return None
 
 
 def _has(callbacks: list[Callback], kind: type) -> bool:

@@ -6,7 +6,6 @@ import numpy as np
 
 from lot.commands.stored import data_config, data_files, judged_plan
 from lot.geometry.classes import NO_CLASS, encoded, unlabelled
-from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import PointCloud
 from lot.io.atomic import replacing
 from lot.io.convert import require_apart
@@ -32,7 +31,7 @@ def run(
     if not (annotating := output.suffix.lower() == ".h5ad"):
         require_table(output)
     plan, data = judged_plan(run, trusted, output), data_config(run)["init_args"]
-    source, target = (measure.reference for measure in plan.problem.measures)
+    source, target = plan.problem.clouds
     files = data_files(run)
     for file in filter(None, (labels, input)):
         require_apart(file, output)
@@ -50,10 +49,10 @@ def run(
     names, codes = encoded(
         np.ma.array(given, mask=unlabelled(given)), len(source), "the source", missing
     )
-    if plan.problem.label_columns and not isinstance(plan.problem.kernel.cost, MaskedCost):
+    if plan.problem.labels:
         notices.warning("the classes steered this plan, so its probabilities are too sure")
     with metered("labels"):
-        shares = class_shares(plan.reversed(), codes, len(names)).float().numpy(force=True)
+        shares = class_shares(plan.coupling.reversed(), codes, len(names)).float().numpy(force=True)
     sureness = shares.max(1)
     best = np.where(np.isnan(sureness), NO_CLASS, names[shares.argmax(1)]).astype(object)
     if annotating and input:

@@ -46,7 +46,7 @@ def write_results(
     summary = {**summarize(transport), **scores}
     tracker.record(summary, folder / TRANSPORT_FILE)
     write_text(as_json(summary) + "\n", folder / SUMMARY_FILE)
-    print(describe(summary), f"Run folder: {folder}", sep="\n")
+    print(transport.recipe, describe(summary), f"Run folder: {folder}", sep="\n")
 
 
 def _recolour(folder: Path, transport: Transport, data: FileDataModule) -> dict[str, Any]:

@@ -138,6 +138,9 @@ class Tracker:
             with self.forgiving():
                 self.run.define_metric(axis := f"{stage.name}/step")
                 self.run.define_metric(f"{stage.name}/*", step_metric=axis)
+                if hasattr(stage, "listeners"):
+                    self.run.define_metric("solver/iteration")
+                    self.run.define_metric("solver/*", step_metric="solver/iteration")
 
     def log(self, row: dict[str, Any]) -> None:
         assert self.run is not None

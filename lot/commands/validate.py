@@ -17,8 +17,7 @@ from lot.results.verdict import describe, summarize
 def run(run: Path, trusted: bool) -> None:
     transport = load(run, trusted=trusted)
     plan = transport.plan
-    source, target = map(plan.problem.visible, plan.problem.measures)
-    data = PairDataModule(source, target)
+    data = PairDataModule(*plan.problem.measures)
     data.layouts = transport.layouts
     with metered("validate"):
         plan.resurvey("validate")

@@ -9,8 +9,8 @@ import numpy as np
 
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.measures import Measure, PointCloud
-from lot.geometry.problem import require_positive
 from lot.geometry.streams import read_measure
+from lot.geometry.validation import require_positive
 from lot.io import columns as matching
 from lot.io.formats import expand, open_reader
 from lot.io.formats.base import Reader, ReadOptions, Rows, notices

@@ -143,6 +143,15 @@ class ArrayKind:
         return result.cpu().numpy() if self.numpy else result
 
 
-def like_input(result: Tensor, values: ArrayLike, points: Tensor) -> ArrayLike:
-    """Give (n, d) mapped points the kind and the shape of the `values` they came from."""
-    return ArrayKind.of(values, points).restore(result.reshape(np.shape(values)))
+def like_input(
+    result: Tensor, values: ArrayLike, points: Tensor, shape: tuple[int, ...]
+) -> ArrayLike:
+    """Give (n, k) mapped points the kind and the shape of the `values` that they came from.
+
+    If those `points` have another width, each sample gets the given `shape` instead.
+    """
+    given = tuple(np.shape(values))
+    if result.shape[1] != points.shape[1]:
+        one_bare_sample = len(points) == 1 and given[:1] != (1,)
+        given = shape if one_bare_sample else (len(points), *shape)
+    return ArrayKind.of(values, points).restore(result.reshape(given))

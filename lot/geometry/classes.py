@@ -20,11 +20,13 @@ def _is_missing(label: Any) -> bool:
         return True  # Pandas' NA refuses to be compared.
 
 
-def label_array(labels: ArrayLike, count: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+def label_array(
+    labels: ArrayLike, count: int, name: str, kind: str = "labels"
+) -> tuple[np.ndarray, np.ndarray]:
     """The (count,) labels, and which of them are missing."""
     array = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
     if array.shape != (count,):
-        raise ValueError(f"{name} has {count} points, but its labels have shape {array.shape}")
+        raise ValueError(f"{name} has {count} points, but its {kind} have shape {array.shape}")
     if array.dtype.kind in "OU":
         absent = np.fromiter(map(_is_missing, array.tolist()), bool, count)
     else:

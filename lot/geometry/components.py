@@ -26,8 +26,8 @@ def shared_axes(source: Measure, target: Measure, count: int) -> Tensor:
     """The axes along which the two measures vary most, each about its own mean."""
     size = max(2 * count, min(_POINTS, _NUMBERS // source.dim))
     drawn = (
-        source.core.sample(size, stream("axes", 0)),
-        target.core.sample(size, stream("axes", 1)),
+        source.sample(size, stream("axes", 0)),
+        target.sample(size, stream("axes", 1)),
     )
     samples = [points.cpu().double() for points in drawn]
     pooled = torch.cat([points - points.mean(0) for points in samples])

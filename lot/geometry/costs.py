@@ -21,6 +21,8 @@ _UNKNOWN_MAGNITUDE = 100  # In spreads: a cautious guess for a cost of unknown f
 class Cost(ABC):
     """A differentiable c(x, y). A subclass writes `paired`; the rest are faster or safer routes.
 
+    x and y may differ in width, if `paired` takes such points.
+
     Example:
         >>> class Chebyshev(Cost):
         ...     def paired(self, x, y):
@@ -261,10 +263,10 @@ class FunctionCost(Cost):
             costs.register_hook(_refuse_gradient)
         return costs
 
-    def _gives_all_pairs(self, like: Tensor) -> bool:
+    def _gives_all_pairs(self, x: Tensor, y: Tensor) -> bool:
         if self._returns_matrix is None:
-            point, failures = like.detach().reshape(-1, like.shape[-1])[:1], []
-            x, y = point.repeat(2, 1), point.repeat(3, 1)
+            x, y = (side.detach().reshape(-1, side.shape[-1])[:1] for side in (x, y))
+            x, y, failures = x.repeat(2, 1), y.repeat(3, 1), []
             # NumPy's functions take tensors too, but not those that carry a gradient.
             for dtype, takes_arrays, gradient, returns_matrix in _WAYS_TO_CALL:
                 try:
@@ -288,15 +290,16 @@ class FunctionCost(Cost):
         return self._returns_matrix
 
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
-        if not self._gives_all_pairs(x):
+        if not self._gives_all_pairs(x, y):
             return self._call(x, y)
-        x, y = torch.broadcast_tensors(x, y)
+        shape = torch.broadcast_shapes(x.shape[:-1], y.shape[:-1])
+        x, y = x.expand(*shape, -1), y.expand(*shape, -1)
         lefts, rights = (side.reshape(-1, side.shape[-1]).split(_DIAGONAL) for side in (x, y))
         diagonals = [self._call(*pair).diagonal() for pair in zip(lefts, rights, strict=True)]
-        return torch.cat(diagonals).reshape(x.shape[:-1])
+        return torch.cat(diagonals).reshape(shape)
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._call(x, y) if self._gives_all_pairs(x) else super().matrix(x, y)
+        return self._call(x, y) if self._gives_all_pairs(x, y) else super().matrix(x, y)
 
 
 class Reversed(Cost):

@@ -1,17 +1,17 @@
-"""The Gaussian warm start: entropic transport between two Gaussians has a closed form."""
+"""Entropic transport between two Gaussians has a closed form."""
 
 import torch
 from torch import Tensor
 
 from lot.geometry.measures import PointCloud
-from lot.geometry.problem import Problem
 
 MOST_DIMENSIONS = 2048  # Beyond this a d x d matrix costs more than it helps: only means are used.
-_FLAT = 1e-5  # A direction with this share of the mean variance counts as constant.
+FLAT = 1e-5  # A direction with this share of the mean variance counts as constant.
 _MOST_STRETCH = 30  # A frame that stretches one axis more would magnify its rounding errors.
 
 
-def _spectral(matrix: Tensor, shift: float, power: float) -> Tensor:
+def matrix_power(matrix: Tensor, shift: float, power: float) -> Tensor:
+    """(matrix + shift I)^power, for a positive semi-definite matrix."""
     values, vectors = torch.linalg.eigh(matrix)
     return (vectors * (values.clamp_min(0) + shift) ** power) @ vectors.T
 
@@ -22,7 +22,7 @@ def conditional_mean_matrix(source: Tensor, target: Tensor, epsilon: float) -> T
     M = B^(1/2) ((B^(1/2) A B^(1/2) + (eps/4)^2)^(1/2) + eps/4)^(-1) B^(1/2), a form that inverts
     neither covariance.
     """
-    root, quarter = _spectral(target, 0, 0.5), epsilon / 4
+    root, quarter = matrix_power(target, 0, 0.5), epsilon / 4
     values, vectors = torch.linalg.eigh(root @ source @ root)
     rotated = root @ vectors
     return (rotated / ((values.clamp_min(0) + quarter**2).sqrt() + quarter)) @ rotated.T
@@ -37,11 +37,11 @@ def monge_root(source: PointCloud, target: PointCloud) -> Tensor:
     def steadied(cloud: PointCloud) -> Tensor:
         """With few points for the dimension, the smallest variances are far too small."""
         covariance, noise = cloud.moments()[1] / cloud.variance, cloud.weights.square().sum()
-        covariance.diagonal().mul_(1 + cloud.dim * noise).add_(_FLAT**2)
+        covariance.diagonal().mul_(1 + cloud.dim * noise).add_(FLAT**2)
         return covariance
 
-    matrix = conditional_mean_matrix(steadied(source), steadied(target), _FLAT**2)
-    return _spectral(matrix, 0, 0.5) * ratio
+    matrix = conditional_mean_matrix(steadied(source), steadied(target), FLAT**2)
+    return matrix_power(matrix, 0, 0.5) * ratio
 
 
 def shared_frame(source: PointCloud, target: PointCloud) -> tuple[Tensor, Tensor, Tensor]:
@@ -60,29 +60,5 @@ def shared_frame(source: PointCloud, target: PointCloud) -> tuple[Tensor, Tensor
     root, inverse = ((vectors * values**power) @ vectors.T for power in (1, -1))
     unit = float((root @ covariance @ root).trace() / source.dim) ** 0.5 or 1.0
     variances, axes = torch.linalg.eigh(covariance)
-    axes = axes * (variances > _FLAT**2 * variances.mean())
+    axes = axes * (variances > FLAT**2 * variances.mean())
     return axes @ axes.T @ root / unit, inverse / unit, root * unit
-
-
-def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-    """The source's mean, the target's mean and M, which is empty in very high dimension.
-
-    With `cautious`, M ignores directions in which the source does not vary, where the exact
-    answer would magnify whatever a new point has there.
-    """
-    dim, first_core, second_core = problem.dim, problem.source.core, problem.target.core
-    if dim > MOST_DIMENSIONS:
-        a, b = first_core.reference.mean, second_core.reference.mean
-        return a[:dim], b[:dim], a.new_zeros(0, 0)
-    (a, source), (b, target) = first_core.moments(), second_core.moments()
-    source, target = source[:dim, :dim], target[:dim, :dim]
-    first, second = float(source.trace()) or 1.0, float(target.trace()) or 1.0
-    source, target = source / first, target / second
-    if problem.kernel.cost.quadratic:
-        epsilon = problem.kernel.blur / (first**0.5 * second**0.5)
-    else:
-        epsilon = problem.kernel.blur / problem.spread * 3 * float((source * target).sum()) ** 0.5
-    matrix = conditional_mean_matrix(source, target, max(epsilon, 1e-9))
-    if cautious:
-        matrix = matrix @ source @ _spectral(source, _FLAT / dim, -1)
-    return a[:dim], b[:dim], matrix * (second / first) ** 0.5

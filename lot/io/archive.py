@@ -6,7 +6,6 @@ of the user's own is stored as inert bytes, and unpickled only if the user trust
 
 import io
 import json
-import math
 import os
 import pickle
 import warnings
@@ -18,16 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lot.couplings.base import Coupling
+from lot.couplings.dual import DualCoupling
+from lot.couplings.sparse import SparseCoupling
 from lot.geometry.arrays import ArrayKind
 from lot.geometry.components import ProjectedCost
 from lot.geometry.costs import COSTS, Cost
 from lot.geometry.distributions import Gaussian, Mixture, Recorded
-from lot.geometry.labels import LabelledCost, labelled_cost
-from lot.geometry.masks import MaskedCost
 from lot.geometry.measures import Measure, PointCloud
-from lot.geometry.problem import Problem
 from lot.geometry.regularizers import REGULARIZERS, Regularizer
-from lot.geometry.tables import TableCost, numbered
 from lot.io.atomic import read_tensors, save_tensors
 from lot.networks.architectures import MLP, Architecture, ConvNet, Network
 from lot.networks.gradients import GradientMLP
@@ -39,15 +37,23 @@ from lot.networks.potentials import (
     Potential,
     VectorPotential,
 )
+from lot.problems.labels import ClassScores
+from lot.problems.masks import Groups, Mask, MaskedCost
+from lot.problems.problem import Problem
+from lot.problems.recipe import Recipe
+from lot.problems.row_terms import separated
+from lot.problems.tables import TableCost
 from lot.reductions.kernel import Kernel, Marginal, Side
 from lot.results.layout import Layout
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.solvers.convergence import Totals
+from lot.solvers.checks.figures import Totals
+from lot.solvers.outcome import Outcome
+from lot.solvers.solution import Solution
 
 Record = dict[str, Any]
 
-FORMAT_VERSION = 2  # It adds kinds of cost, potential and network that version 1 lacks.
+FORMAT_VERSION = 3
 TRANSPORT_FILE, CONFIG_FILE = "transport.pt", "config.yaml"
 _TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss", "cut_by_clock")
 _ARCHITECTURES: dict[str, type[Architecture]] = {
@@ -55,6 +61,8 @@ _ARCHITECTURES: dict[str, type[Architecture]] = {
     "conv": ConvNet,
     "gradient": GradientMLP,
 }
+
+_ROW_TERMS = {"mask": Mask, "groups": Groups, "labels": ClassScores}
 
 
 class NotBuiltIn(Exception):
@@ -134,9 +142,7 @@ class Writer:
             return {"kind": "projected", "cost": self.cost(cost.cost), "axes": _stored(cost.axes)}
         if isinstance(cost, TableCost):
             return {"kind": "table", "costs": _stored(cost.costs)}
-        if isinstance(cost, MaskedCost):
-            return {"kind": "masked", "cost": self.cost(cost.cost), "allowed": cost.allowed}
-        return self.cost(cost.cost) if isinstance(cost, LabelledCost) else self.part(COSTS, cost)
+        return self.part(COSTS, cost)
 
     def network(self, network: nn.Module) -> Record:
         if isinstance(network, Network) and network.recipe:
@@ -144,7 +150,8 @@ class Writer:
             if _name_in(_ARCHITECTURES, architecture):
                 state = {key: _stored(value) for key, value in network.state_dict().items()}
                 record = self.part(_ARCHITECTURES, architecture)
-                return {**record, "shape": shape, "scalar": scalar, "state": state}
+                sizes = {"shape": shape, "scalar": scalar, "outputs": network.outputs}
+                return {**record, **sizes, "state": state}
         return self.part({}, network)
 
     def wrapper(self, module: NetworkPotential | NetworkMap) -> Record:
@@ -153,7 +160,7 @@ class Writer:
         return {"network": self.network(module.network), "shape": module.shape, "buffers": buffers}
 
     def map(self, module: NetworkMap) -> Record:
-        return {**self.wrapper(module), "affine": module.affine}
+        return {**self.wrapper(module), **_fields(module, "affine", "output_shape")}
 
     def potential(self, potential: Potential) -> Record:
         if isinstance(potential, VectorPotential):
@@ -181,20 +188,37 @@ class Writer:
             "row_names": json.dumps(cloud.row_names, default=str),
         }
 
-    def plan(self, plan: Plan) -> Record:
-        problem, kernel = plan.problem, plan.problem.kernel
+    def problem(self, problem: Problem) -> Record:
+        kernel = problem.kernel
         return {
             "measures": [self.measure(measure) for measure in problem.measures],
-            "potentials": [*map(self.potential, (plan.source_potential, plan.target_potential))],
             "cost": self.cost(kernel.cost),
             "regularizer": self.part(REGULARIZERS, kernel.regularizer),
             **_fields(kernel, "epsilon", "blur", "dtype", "forbids"),
             "penalties": [kernel.row_marginal.penalty, kernel.column_marginal.penalty],
-            **_fields(problem, "spread", "label_columns", "sample_shape", "default_epsilon"),
+            "spread": problem.spread,
+            "row_terms": {name: _plain(vars(terms)) for name, terms in problem.row_terms.items()},
+        }
+
+    def coupling(self, coupling: Coupling) -> Record:
+        if isinstance(coupling, SparseCoupling):
+            return {"entries": _plain(coupling.tensors())}
+        assert isinstance(coupling, DualCoupling)
+        return {"potentials": [self.potential(coupling.u), self.potential(coupling.v)]}
+
+    def plan(self, plan: Plan) -> Record:
+        return {
+            **self.problem(plan.problem),
+            **self.coupling(plan.coupling),
             **_fields(plan, "tol", "seed", "stop_reason", "steps", "backend"),
-            "totals": plan.totals._asdict(),
+            "totals": plan.solution.totals._asdict(),
+            "recipe": plan.recipe.as_dict(),
             "array_kind": {**asdict(plan.kind), "device": None},
         }
+
+
+def _plain(parts: Record) -> Record:
+    return {name: _stored(one) if isinstance(one, Tensor) else one for name, one in parts.items()}
 
 
 def _fields(part: object, *names: str) -> Record:
@@ -231,7 +255,7 @@ class Reader:
             return ProjectedCost(self.cost(record["cost"]), record["axes"])
         if record["kind"] == "table":
             return TableCost(record["costs"])
-        if record["kind"] == "masked":
+        if record["kind"] == "masked":  # Format version 2; see `problem`.
             return MaskedCost(self.cost(record["cost"]), record["allowed"])
         return self.part(COSTS, record)
 
@@ -240,18 +264,23 @@ class Reader:
             return self.part({}, record)
         # On the meta device, so that loading draws no random numbers.
         with torch.device("meta"):
-            network = as_network(record).build(record["shape"], record["scalar"])
+            sizes = (record["shape"], record["scalar"])
+            network = as_network(record).build(*sizes, outputs=record.get("outputs"))
         network.load_state_dict(record["state"], assign=True)
         return network
 
-    def _restored(self, kind: type[Any], record: Record, *options: Any) -> Any:
-        dim = len(record["buffers"]["centre"])
-        module = kind(self.network(record["network"]), record["shape"], dim, *options)
+    def _restored(self, module: Any, record: Record) -> Any:
         module.load_state_dict({**module.state_dict(), **record["buffers"]})
         return module.eval().requires_grad_(False)
 
     def map(self, record: Record) -> NetworkMap:
-        return self._restored(NetworkMap, record, record["affine"])
+        module = NetworkMap(
+            self.network(record["network"]),
+            record["shape"],
+            affine=record["affine"],
+            output_shape=record.get("output_shape"),
+        )
+        return self._restored(module, record)
 
     def potential(self, record: Record, kernel: Kernel) -> Potential:
         if record["kind"] == "anchored":
@@ -259,7 +288,8 @@ class Reader:
         if record["kind"] == "vector":
             return VectorPotential(record["values"])
         if record["kind"] == "network":
-            return self._restored(NetworkPotential, record)
+            network, dim = self.network(record["network"]), len(record["buffers"]["centre"])
+            return self._restored(NetworkPotential(network, record["shape"], dim), record)
         return ClosedForm()
 
     def measure(self, record: Record) -> Measure:
@@ -274,23 +304,49 @@ class Reader:
             cloud.row_names = tuple(tuple(one) if type(one) is list else one for one in names)
         return cloud if record["kind"] == "cloud" else Recorded(cloud)
 
-    def plan(self, record: Record) -> Plan:
-        cost, shape = self.cost(record["cost"]), record["sample_shape"]
-        if record["label_columns"] and not isinstance(cost, MaskedCost):
-            cost = labelled_cost(cost, math.prod(shape))
-        regularizer = self.part(REGULARIZERS, record["regularizer"])
-        numbers = (record["epsilon"], record["blur"], record["dtype"])
-        rows, columns = map(Marginal, record["penalties"])
-        kernel = Kernel(cost, regularizer, *numbers, rows, columns, record.get("forbids", False))
+    def problem(self, record: Record) -> Problem:
+        kernel = Kernel(
+            self.cost(record["cost"]),
+            self.part(REGULARIZERS, record["regularizer"]),
+            epsilon=record["epsilon"],
+            blur=record["blur"],
+            dtype=record["dtype"],
+            row_marginal=Marginal(record["penalties"][0]),
+            column_marginal=Marginal(record["penalties"][1]),
+            forbids=record.get("forbids", False),
+        )
         source, target = map(self.measure, record["measures"])
-        if not cost.geometric:
-            source, target = numbered(source.reference), numbered(target.reference)
-        problem = Problem(source, target, kernel, record["spread"], record["label_columns"], shape)
-        problem = replace(problem, default_epsilon=record.get("default_epsilon", False))
-        u, v = map(self.potential, record["potentials"], (kernel, kernel.transposed()))
-        figures = (record["tol"], record["seed"], Totals(**record["totals"]), record["stop_reason"])
-        plan = Plan(problem, u, v, *figures, ArrayKind(**record["array_kind"]))
-        plan.steps, plan.backend = record.get("steps"), record.get("backend", "torch")
+        stored = record.get("row_terms", {})
+        terms = {name: _ROW_TERMS[name](**fields) for name, fields in stored.items()}
+        problem = Problem(source, target, kernel, record["spread"], **terms)
+        # Format versions 1 and 2 hold a mask or labels as further columns of the points.
+        if count := record.get("label_columns"):
+            fields = separated(*problem.clouds, kernel, count=count, shape=record["sample_shape"])
+            problem = replace(problem, **fields)
+        return problem
+
+    def coupling(self, record: Record, problem: Problem) -> Coupling:
+        if "entries" in record:
+            return SparseCoupling(problem, **record["entries"])
+        kernels = (problem.kernel, problem.kernel.transposed())
+        return DualCoupling(problem, *map(self.potential, record["potentials"], kernels))
+
+    def plan(self, record: Record) -> Plan:
+        problem = self.problem(record)
+        solution = Solution(
+            self.coupling(record, problem),
+            tol=record["tol"],
+            seed=record["seed"],
+            totals=Totals.from_stored(record["totals"]),
+            outcome=Outcome(record["stop_reason"]),
+            steps=record.get("steps"),
+        )
+        if "recipe" in record:
+            recipe = Recipe(**record["recipe"])
+        else:
+            recipe = Recipe.of(problem, record.get("default_epsilon", False))
+        plan = Plan.of(solution, ArrayKind(**record["array_kind"]), recipe=recipe)
+        plan.backend = record.get("backend", "torch")
         return plan
 
 
@@ -303,6 +359,7 @@ def packed(transport: Transport, own_parts: bool = True) -> Record:
         "maps": [None if network is None else writer.map(network) for network in maps],
         "layouts": [_without_none(asdict(layout)) for layout in transport.layouts],
         **_fields(transport, *_TRAINING),
+        "recipe": transport.recipe.as_dict(),
     }
 
 
@@ -311,6 +368,7 @@ def unpacked(contents: Record, trusted: bool = False) -> Transport:
     forward, inverse = (record and reader.map(record) for record in contents["maps"])
     source, target = (Layout(**layout) for layout in contents["layouts"])
     training = {name: contents[name] for name in _TRAINING if name in contents}
+    training["recipe"] = Recipe(**contents.get("recipe", {}))
     return Transport(reader.plan(contents["plan"]), forward, inverse, (source, target), **training)
 
 

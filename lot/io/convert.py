@@ -12,7 +12,7 @@ from lot.geometry.randomness import derive_seed
 from lot.io import columns as matching
 from lot.io.atomic import replacing
 from lot.io.formats import open_reader, writer_for
-from lot.io.formats.base import Reader, ReadOptions, Rows, notices
+from lot.io.formats.base import Described, Reader, ReadOptions, Rows, notices
 from lot.io.rows import rows_with
 from lot.reductions.meter import tallied
 from lot.results.layout import Layout
@@ -51,7 +51,10 @@ def transform_file(
     reader = open_reader(source, _as_in_training(options, layout))
     features = _features(reader, layout, math.prod(transport.shape(way.inverse)))
     chosen = None if way.all_rows else _chosen_rows(reader, layout)
-    count = 0
+    count, width = 0, math.prod(transport.shape(not way.inverse))
+    in_place = width == len(features)
+    if not (in_place or chosen is None):
+        raise ValueError("mapped rows of another width cannot stand beside others; give --all_rows")
 
     def apply(values: np.ndarray) -> np.ndarray:
         if way.sample:
@@ -67,14 +70,18 @@ def transform_file(
             some = chosen[count : count + len(rows)]
             values[some] = apply(values[some])
         count += len(rows)
-        return Rows(values, rows.others)
+        return Rows(values, rows.others) if in_place else Rows(values.reshape(len(rows), width))
 
     chunks = map(mapped, tallied(reader.chunks(features, reader.others(features))))
     if (first := next(chunks, None)) is None:
         raise ValueError(f"{source} is empty: it has no rows of data")
     if write:
         with replacing(output) as partial:
-            table = writer(partial, reader, features, way.output_obsm)
+            if in_place:
+                table = writer(partial, reader, features, way.output_obsm)
+            else:
+                names = transport.layouts[not way.inverse].columns
+                table = writer(partial, Described(width, names), range(width))
             table.write(itertools.chain([first], chunks))
     else:
         collections.deque(chunks, maxlen=0)

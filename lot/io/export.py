@@ -27,7 +27,8 @@ class _WholeMap(nn.Module):
 
     def forward(self, samples: Tensor) -> Tensor:
         points = self.before.encode(samples.reshape(samples.shape[0], -1))
-        return self.after.decode(self.network(points)).to(samples.dtype).reshape(samples.shape)
+        mapped = self.after.decode(self.network(points)).to(samples.dtype)
+        return self.network.shaped(mapped, samples)
 
 
 def export_map(

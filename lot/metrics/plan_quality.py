@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lot.solvers.convergence import Diagnostics, Totals
+from lot.solvers.checks.figures import Diagnostics, Totals
 
 
 class PlanQuality(Metric):

@@ -37,6 +37,8 @@ def _checked_activation(name: str) -> str:
 class Network(nn.Module):
     """A body, which may run in low precision, and a last layer, which never does."""
 
+    outputs: int | None = None  #: The width of its result, if that is not the input's or 1.
+
     def __init__(self, body: nn.Module, head: nn.Linear | nn.Conv2d, output: str) -> None:
         super().__init__()
         self.body, self.head, self.output = body, head, ACTIVATIONS[output]()
@@ -82,8 +84,14 @@ class Architecture(ABC):
     def arguments(self) -> dict[str, Any]:
         return dict(vars(self))
 
-    def build(self, shape: Sequence[int], scalar: bool) -> Network:
-        network = self.layers(tuple(shape), scalar)
+    def build(self, shape: Sequence[int], scalar: bool, *, outputs: int | None = None) -> Network:
+        """With `outputs`, it is the scalar network with a last layer of that width."""
+        network = self.layers(tuple(shape), scalar or outputs is not None)
+        if outputs is not None:
+            if not isinstance(network.head, nn.Linear):
+                found = f"{type(self).__name__}'s scalar network must end in a linear layer"
+                raise ValueError(f"{found}, to map between samples of different widths")
+            network.head, network.outputs = nn.Linear(network.head.in_features, outputs), outputs
         network.recipe = (self, tuple(shape), scalar)
         return network
 
@@ -168,11 +176,18 @@ def default_architecture(dim: int) -> MLP:
 
 
 def network_from(
-    given: Architecture | nn.Module | None, shape: tuple[int, ...], scalar: bool
+    given: Architecture | nn.Module | None,
+    shape: tuple[int, ...],
+    *,
+    scalar: bool,
+    outputs: int | None = None,
 ) -> nn.Module:
     if isinstance(given, nn.Module):
         return given
-    return (given or default_architecture(math.prod(shape))).build(shape, scalar)
+    architecture = given or default_architecture(max(math.prod(shape), outputs or 1))
+    if outputs is None:
+        return architecture.build(shape, scalar)
+    return architecture.build(shape, scalar, outputs=outputs)
 
 
 def input_radius(variance: float, dim: int) -> float:

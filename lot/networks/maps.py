@@ -1,17 +1,21 @@
 """The learned map from one measure's space to the other's."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
-from lot.geometry.gaussian import MOST_DIMENSIONS, gaussian_start
-from lot.geometry.problem import Problem
+from lot.geometry.gaussian import MOST_DIMENSIONS
 from lot.networks.architectures import Network, apply_network, input_radius
+from lot.problems.gaussian_start import gaussian_start
+from lot.problems.problem import Problem
 
 
 class NetworkMap(nn.Module):
     """f(x) = offset + M (x - centre) + unit * network((x - centre) / radius), in float64.
 
-    As it is made, it is the bare network on the raw points.
+    As it is made, it is the bare network on the raw points. Between spaces of different width it
+    has an `output_shape`, and no M.
     """
 
     centre: Tensor
@@ -19,18 +23,28 @@ class NetworkMap(nn.Module):
     unit: Tensor
     offset: Tensor
     matrix: Tensor
+    output_shape: tuple[int, ...] | None = None
 
-    def __init__(self, network: nn.Module, shape: tuple[int, ...], dim: int, affine: bool) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        shape: tuple[int, ...],
+        *,
+        affine: bool,
+        output_shape: tuple[int, ...] | None = None,
+    ) -> None:
         super().__init__()
         self.network, self.shape, self.affine = network, tuple(shape), affine
-        side = dim if affine and dim <= MOST_DIMENSIONS else 0
-        for name, size in (("centre", (dim,)), ("offset", (dim,)), ("matrix", (side, side))):
+        self.output_shape = output_shape
+        dim, outputs = math.prod(shape), math.prod(shape if output_shape is None else output_shape)
+        side = dim if affine and dim == outputs and dim <= MOST_DIMENSIONS else 0
+        for name, size in (("centre", (dim,)), ("offset", (outputs,)), ("matrix", (side, side))):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
         for name in ("radius", "unit"):
             self.register_buffer(name, torch.ones((), dtype=torch.float64))
 
     def _standardize_inputs(self, problem: Problem) -> None:
-        source = problem.visible(problem.source.reference)
+        source = problem.source.reference
         self.centre.copy_(source.mean)
         self.radius.fill_(input_radius(source.variance, source.dim))
 
@@ -38,7 +52,7 @@ class NetworkMap(nn.Module):
         """Become the target's mean, with nothing added to the network's output."""
         assert isinstance(self.network, Network)
         self._standardize_inputs(problem)
-        self.network.start_at(problem.visible(problem.target.reference).mean)
+        self.network.start_at(problem.target.reference.mean)
 
     def start_from_gaussians(self, problem: Problem) -> None:
         """Become the affine map between the measures' Gaussians, at the problem's blur."""
@@ -49,7 +63,7 @@ class NetworkMap(nn.Module):
         self.centre.copy_(source_mean)
         self.offset.copy_(target_mean)
         self.matrix.copy_(matrix)
-        target = problem.visible(problem.target.reference)
+        target = problem.target.reference
         self.unit.fill_((target.variance / target.dim) ** 0.5)
 
     def adjust(self, matrix: Tensor, stretch: float, origin: Tensor) -> None:
@@ -57,6 +71,12 @@ class NetworkMap(nn.Module):
         self.offset.sub_(origin).mul_(stretch).add_(origin)
         self.unit.mul_(stretch)
         self.matrix.mul_(stretch).add_(matrix)
+
+    def shaped(self, mapped: Tensor, samples: Tensor) -> Tensor:
+        """The flat image of `samples`, in their shape or else in the target's."""
+        if self.output_shape is None:
+            return mapped.reshape(samples.shape)
+        return mapped.reshape(-1, *self.output_shape)
 
     def forward(self, points: Tensor) -> Tensor:
         offsets = points.double() - self.centre

@@ -10,6 +10,7 @@ from torch import Tensor
 from lot.geometry.devices import STEPS_PER_WAIT
 from lot.reductions.precision import full_precision
 
+SOAP_RATE = 3e-3  # The usual peak learning rate.
 _LONGEST_SIDE = 320  # A longer side is left unrotated: its basis would cost more than the layer.
 _STEPS_PER_BASIS, _EARLY_BASES = 40, (1, 2, 3, 10)  # Bases are costly, and change fast only early.
 _STATISTIC_RATE = 0.03  # On every second step, so the statistics span a little more than a basis.

@@ -85,9 +85,9 @@ class Triton:
             k = sums.values.shape[1]
             arrays |= {"values": sums.values, "moments": (n, k)}
             more |= {"k": k, "VALUES": max(DEPTH, 1 << (k - 1).bit_length())}
-        if sums.lotteries:
-            for side, lottery in zip(("row", "column"), sums.lotteries, strict=True):
-                arrays |= {f"{side}_rates": lottery.rates, f"{side}_keys": lottery.keys}
+        if sums.sampling:
+            for side, sampling in zip(("row", "column"), sums.sampling, strict=True):
+                arrays |= {f"{side}_rates": sampling.rates, f"{side}_keys": sampling.keys}
             arrays |= dict.fromkeys(("listed_columns", "listed_densities"), (n, room))
         found = self._launch(block, _EXPONENTIAL if exponential else _RECTIFIED, arrays, **more)
         if found is None:
@@ -98,7 +98,7 @@ class Triton:
         for total, name in ((sums.columns, "column_sums"), (sums.moments, "moments")):
             if total is not None:
                 total += arrays[name].sum(0)
-        if sums.lotteries:
+        if sums.sampling:
             places = arrays["listed_densities"].nonzero(as_tuple=True)
             rows, columns = places[1].int(), arrays["listed_columns"][places]
             densities = arrays["listed_densities"][places]

@@ -14,7 +14,7 @@ from lot.geometry.measures import Batch, equal_weights
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import LEAST_DENSITY, Regularizer
 from lot.reductions.precision import full_precision
-from lot.reductions.sums import Detail, Lottery, Sums
+from lot.reductions.sums import Detail, Sampling, Sums
 from lot.reductions.tiles import Pairs
 from lot.reductions.workers import summed
 
@@ -57,8 +57,29 @@ class Side(NamedTuple):
     def of(cls, batch: Batch, potential: Tensor) -> "Side":
         return cls(batch.points, batch.weights, potential.detach())
 
+    @classmethod
+    def at(cls, points: Tensor, weights: Tensor, potential: Tensor | None = None) -> "Side":
+        """The potential is zero unless it is given."""
+        if potential is None:
+            potential = weights.new_zeros(len(points))
+        return cls(points, weights, potential)
+
+    def with_potential(self, potential: Tensor) -> "Side":
+        return Side(self.points, self.weights, potential)
+
     def rows(self, index: Tensor | slice) -> "Side":
         return Side(self.points[index], self.weights[index], self.potential[index])
+
+
+Sides = tuple[Side, Side]  #: The source's and the target's.
+
+
+class Response(NamedTuple):
+    """The best potential of some rows, and their sums of H and of F / epsilon before it."""
+
+    potential: Tensor
+    sums: Tensor
+    penalties: Tensor
 
 
 @dataclass(frozen=True)
@@ -127,11 +148,11 @@ class Kernel:
     def pairs(self, x: Tensor, u: Tensor, partners: Side) -> Pairs:
         return Pairs(self.cost, x, partners.points, u, partners.potential, self.dtype)
 
-    def backend(self, x: Tensor) -> str:
-        """The code that sums over pairs of points like the (n, d) x."""
-        x, u = x[:1], x.new_zeros(1, dtype=torch.float64)
-        write = self.cost.slack_writer(x, x, u, u, 1.0, self.dtype)
-        fused = Pairs(self.cost, x, x, u, u, self.dtype).fused(write, Sums(self.regularizer, u, u))
+    def backend(self, x: Tensor, y: Tensor) -> str:
+        """The code that sums over pairs of points like the (n, d) x and the (m, d) y."""
+        x, y, u = x[:1], y[:1], x.new_zeros(1, dtype=torch.float64)
+        write = self.cost.slack_writer(x, y, u, u, 1.0, self.dtype)
+        fused = Pairs(self.cost, x, y, u, u, self.dtype).fused(write, Sums(self.regularizer, u, u))
         return fused.name if fused else "torch"
 
     def densities(
@@ -150,12 +171,12 @@ class Kernel:
         weights: Tensor | None = None,
         values: Tensor | None = None,
         details: tuple[Detail, ...] = (),
-        lotteries: tuple[Lottery, Lottery] | None = None,
+        sampling: tuple[Sampling, Sampling] | None = None,
         room: int = 0,
     ) -> Sums:
         """One pass: the row sums, the column sums if rows have `weights`, and more; see `Sums`."""
         b, zeros = partners.weights.to(self.dtype).contiguous(), partners.potential.new_zeros
-        sums = Sums(self.regularizer, b, zeros(len(x)), lotteries=lotteries, room=room)
+        sums = Sums(self.regularizer, b, zeros(len(x)), sampling=sampling, room=room)
         sums.details = {name: zeros(len(x)) for name in details}
         if weights is not None:
             sums.a, sums.columns = weights.to(self.dtype).contiguous(), zeros(len(b))
@@ -207,17 +228,17 @@ class Kernel:
         return Side(points, equal_weights(len(v), v.device), v)
 
     def levelled(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A u whose rows stay in float32's range, their due sums, and the factors that undo it."""
-        due = self.row_marginal.density(u)
+        """A u whose rows stay in float32's range, their wanted sums, and factors that undo it."""
+        wanted = self.row_marginal.density(u)
         if not self.regularizer.multiplicative:
-            return u, due, torch.ones_like(u)
-        return u * (1 + self.epsilon / self.row_marginal.penalty), torch.ones_like(u), due
+            return u, wanted, torch.ones_like(u)
+        return u * (1 + self.epsilon / self.row_marginal.penalty), torch.ones_like(u), wanted
 
     def conditional_means(self, source: Side, partners: Side, values: Tensor) -> Tensor:
         """E[values | x] for a plan's own rows. One with no mass gets the limit as it gains some."""
-        x, (u, due, _) = source.points, self.levelled(source.potential)
+        x, (u, wanted, _) = source.points, self.levelled(source.potential)
         sums, means = self.expectation(x, u, partners, values)
-        empty = ~(sums > (_FAINT * due if self.regularizer.multiplicative else 0))
+        empty = ~(sums > (_FAINT * wanted if self.regularizer.multiplicative else 0))
         if len(rows := (empty | (sums > TRUSTED_SUMS[1])).nonzero()[:, 0]):
             means[rows] = self.projection(x[rows], partners, values)
         return means
@@ -289,8 +310,6 @@ class Kernel:
         """The u that gives every row a mass of 1, even one that a relaxed marginal would drop."""
         return replace(self, row_marginal=Marginal()).balance(x, partners, guess)[0]
 
-    @torch.no_grad()
-    @full_precision()
     def balance(
         self, x: Tensor, partners: Side, guess: Tensor | None = None, accuracy: float = 1e-4
     ) -> tuple[Tensor, Tensor]:
@@ -299,8 +318,17 @@ class Kernel:
         Returns u (n,) and the row sums at the guess (n,). A guess near u spares the pass that
         looks for each row's largest slack; rows whose sums underflow or overflow get that pass.
         """
+        return self.best_response(x, partners, guess, accuracy)[:2]
+
+    @torch.no_grad()
+    @full_precision()
+    def best_response(
+        self, x: Tensor, partners: Side, guess: Tensor | None = None, accuracy: float = 1e-4
+    ) -> Response:
+        """`balance`, with what the dual objective at the guess needs."""
         if self.regularizer.multiplicative:
-            return self._balance_exactly(x, partners, guess)
+            u, sums = self._balance_exactly(x, partners, guess)
+            return Response(u, sums, self.regularizer.penalty_(sums.clone()))
         start = self.touching(x, partners) if guess is None else guess.clone()
         return self._balance_by_newton(x, partners, start, accuracy)
 
@@ -328,14 +356,13 @@ class Kernel:
             u[lost] = self._balance_exactly(x[lost], partners, None)[0]
         return u, sums
 
-    def _balance_by_newton(
-        self, x: Tensor, partners: Side, u: Tensor, accuracy: float
-    ) -> tuple[Tensor, Tensor]:
-        active, first_sums = torch.arange(len(x), device=x.device), None
+    def _balance_by_newton(self, x: Tensor, partners: Side, u: Tensor, accuracy: float) -> Response:
+        active, first = torch.arange(len(x), device=x.device), None
         for _ in range(_MOST_NEWTON_STEPS):
-            points, current = (x, u) if first_sums is None else (x[active], u[active])
-            sums, slopes = self.sums(points, current, partners, details=("slope",)).results
-            first_sums = sums if first_sums is None else first_sums
+            points, current = (x, u) if first is None else (x[active], u[active])
+            details: tuple[Detail, ...] = ("slope",) if first else ("slope", "penalty")
+            sums, slopes, *penalties = self.sums(points, current, partners, details=details).results
+            first = first or Response(u, sums, *penalties)
             wanted = self.row_marginal.density(current)
             slopes = slopes + wanted * (self.epsilon / self.row_marginal.penalty)
             # A row sum grows faster than linearly, so near the answer step along its square root.
@@ -353,5 +380,5 @@ class Kernel:
             active = active[unsettled]
             if not len(active):
                 break
-        assert first_sums is not None
-        return u, first_sums
+        assert first is not None
+        return first

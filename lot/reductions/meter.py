@@ -102,6 +102,12 @@ def report_pass(done: int, pairs: int) -> None:
         meter.draw()
 
 
+def refresh() -> None:
+    """Show that work goes on, though no share of it is known."""
+    if meter := _current.get():
+        meter.draw()
+
+
 def clear(*_: object) -> bool:
     """Make room for a line of text. As a logging filter, it lets every record through."""
     if (meter := _current.get()) and meter.bar is not None:

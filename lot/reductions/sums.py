@@ -17,7 +17,7 @@ KEY_MASK = 2**31 - 1  # These bits of two keys' product are the pair's random nu
 NEGLIGIBLE = 2.0**-20  # A fused pass skips densities that add less than this share to their sums.
 
 
-class Lottery(NamedTuple):
+class Sampling(NamedTuple):
     """One side's part in listing pairs: float32 `rates` (n,), and odd, random int32 `keys` (n,).
 
     A pair is listed with the chance min(1, H (row's rate + column's rate)).
@@ -26,8 +26,8 @@ class Lottery(NamedTuple):
     rates: Tensor
     keys: Tensor
 
-    def part(self, span: slice) -> "Lottery":
-        return Lottery(self.rates[span], self.keys[span])
+    def part(self, span: slice) -> "Sampling":
+        return Sampling(self.rates[span], self.keys[span])
 
 
 class Entries(NamedTuple):
@@ -52,7 +52,7 @@ class Sums:
         b: The columns' weights (m,), which sum to at most 1; `rows` (n,) is the sum of b H.
         a: The rows' weights (n,); `columns` (m,) is the sum of a H.
         values: (m, k); `moments` (n, k) is the sum of b H values.
-        lotteries: The rows' and the columns'; `entries` holds the H of the pairs that they list.
+        sampling: The rows' and the columns'; `entries` holds the H of the pairs that they list.
         room: A pass may drop what it lists beyond this many pairs a row, on average.
         corner: The first row's and the first column's place in the whole matrix.
     """
@@ -65,7 +65,7 @@ class Sums:
     values: Tensor | None = None
     moments: Tensor | None = None
     details: dict[Detail, Tensor] = field(default_factory=dict)
-    lotteries: tuple[Lottery, Lottery] | None = None
+    sampling: tuple[Sampling, Sampling] | None = None
     room: int = 0
     entries: list[Entries] = field(default_factory=list)
     corner: tuple[int, int] = (0, 0)
@@ -81,7 +81,7 @@ class Sums:
         def cut(whole: Tensor | None, span: slice) -> Tensor | None:
             return None if whole is None else whole[span]
 
-        drawn = self.lotteries
+        drawn = self.sampling
         return Sums(
             self.regularizer,
             self.b[columns],
@@ -106,8 +106,8 @@ class Sums:
             self.columns += self.a @ density
         if self.values is not None and self.moments is not None:
             self.moments += density @ (self.values * b[:, None])
-        if self.lotteries:
-            self._list(density, *self.lotteries)
+        if self.sampling:
+            self._list(density, *self.sampling)
         if "slack" in details:
             details["slack"] += tile.clamp_min_(_LEAST_SLACK).mul_(density) @ b
         steps = {
@@ -119,7 +119,7 @@ class Sums:
         for name in names:
             details[name] += steps[name](density if name == names[-1] else density.clone()) @ b
 
-    def _list(self, density: Tensor, rows: Lottery, columns: Lottery) -> None:
+    def _list(self, density: Tensor, rows: Sampling, columns: Sampling) -> None:
         random = (rows.keys[:, None] * columns.keys).bitwise_and_(KEY_MASK)
         chances = (rows.rates[:, None] * KEY_MASK + columns.rates * KEY_MASK).mul_(density)
         places = (chances > random).nonzero()[: self.room * len(density)]

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lot.couplings.base import Coupling
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, require_finite, row_names
 from lot.geometry.classes import encoded, unlabelled
 from lot.geometry.measures import PointCloud
 from lot.reductions.precision import full_precision
-from lot.solvers.solution import Solution
 
 
 def _in_order(values: ArrayLike, cloud: PointCloud, name: str) -> ArrayLike:
@@ -29,16 +29,16 @@ def _in_order(values: ArrayLike, cloud: PointCloud, name: str) -> ArrayLike:
 
 @torch.no_grad()
 @full_precision()
-def pulled(plan: Solution, values: ArrayLike, name: str) -> ArrayLike:
+def pulled(coupling: Coupling, values: ArrayLike, name: str) -> ArrayLike:
     """E[values | x] for each source row, where `name` is what the user calls the target."""
-    (source, target), (own, other) = plan.sides, (one.reference for one in plan.problem.measures)
+    own, other = coupling.problem.clouds
     values = _in_order(values, other, name)
     given = as_tensor(values, "the values")
     if given.shape[:1] != (len(other),) or not given.numel():
         found = f"the values have shape {tuple(given.shape)}"
         raise ValueError(f"{name} has {len(other)} points, but {found}")
     require_finite(flat := given.reshape(len(given), -1), "the values")
-    means = plan.problem.kernel.conditional_means(source, target, flat.to(own.device))
+    means = coupling.conditional_means(flat.to(own.device))
     result = ArrayKind.of(values, given).restore(means.reshape(len(own), *given.shape[1:]))
     if not hasattr(values, "iloc"):
         return result
@@ -48,27 +48,23 @@ def pulled(plan: Solution, values: ArrayLike, name: str) -> ArrayLike:
 
 @torch.no_grad()
 @full_precision()
-def class_shares(plan: Solution, codes: np.ndarray, count: int) -> Tensor:
+def class_shares(coupling: Coupling, codes: np.ndarray, count: int) -> Tensor:
     """(n, count): each class's share of a row's labelled partners; NaN if it may have none."""
-    kernel, (source, target) = plan.problem.kernel, plan.sides
-    places = torch.from_numpy(codes).to(source.points.device)
+    target = coupling.problem.target.reference
+    places = torch.from_numpy(codes).to(target.device)
     known = ((places >= 0) & (target.weights > 0)).nonzero()[:, 0]
     if not len(known):
         raise ValueError("every row that has a label has the weight zero")
-    partners = target.rows(known)
-    classes = torch.eye(count, dtype=kernel.dtype, device=known.device)[places[known]]
-    shares = kernel.conditional_means(source, partners, classes).clamp_min_(0)
-    if kernel.forbids:
-        best = kernel.pairs(source.points, source.potential, partners).largest(kernel.scale)
-        shares[best.isneginf()] = torch.nan
+    classes = torch.eye(count, dtype=coupling.problem.kernel.dtype, device=known.device)
+    shares = coupling.conditional_means(classes[places[known]], among=known).clamp_min_(0)
     return shares.div_(shares.sum(1, keepdim=True))
 
 
 def pulled_labels(
-    plan: Solution, labels: ArrayLike, name: str, missing: Any = None
+    coupling: Coupling, labels: ArrayLike, name: str, *, missing: Any, dtype: torch.dtype
 ) -> tuple[ArrayLike, ArrayLike]:
     """Each source row's likeliest class, and the (n, classes) probabilities."""
-    own, other = (one.reference for one in plan.problem.measures)
+    own, other = coupling.problem.clouds
     if labels is not None:
         labels = _in_order(labels, other, name)
     elif other.labels is None:
@@ -76,8 +72,8 @@ def pulled_labels(
     else:
         labels = np.ma.array(other.labels, mask=unlabelled(other.labels))
     classes, codes = encoded(labels, len(other), name, missing)
-    shares = class_shares(plan, codes, len(classes))
-    kind = ArrayKind(True, plan.kind.dtype)
+    shares = class_shares(coupling, codes, len(classes))
+    kind = ArrayKind(True, dtype)
     chosen, unknown = (one.numpy(force=True) for one in (shares.argmax(1), shares[:, 0].isnan()))
     best = classes[chosen]
     if unknown.any():

@@ -15,9 +15,8 @@ from lot.geometry.costs import Cost, SquaredEuclidean
 from lot.reductions.kernel import Kernel, Side
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import tile_side
-from lot.solvers.dense import LOG2_E, sweep_densely
+from lot.solvers.sinkhorn.batched import LOG2_E, BatchedSinkhorn
 from lot.solvers.solution import Solution
-from lot.solvers.symmetric import sweep_symmetric
 
 _MOST_EXACT_PAIRS = 1 << 32  # Past this, a value that needs no gradient is left as an estimate.
 _AIM = 0.1  # Of the tolerance: a small problem is so cheap that it is over-solved.
@@ -81,7 +80,7 @@ def _tile_change(kernel: Kernel, source: Side, target: Side, x: Tensor, y: Tenso
 @full_precision()
 def optimal_value(plan: Solution, source: Cloud, target: Cloud) -> Tensor:
     """The value of a plan that was solved between these clouds, in float64 and bounded memory."""
-    kernel, sides, (x, a), (y, b) = plan.problem.kernel, plan.sides, source, target
+    kernel, sides, (x, a), (y, b) = plan.problem.kernel, plan.coupling.sides, source, target
     squared = type(kernel.cost) is SquaredEuclidean
     tiled = (
         not squared and torch.is_grad_enabled() and _costs(kernel.cost, x[:1], y[:1]).requires_grad
@@ -132,9 +131,9 @@ def dense_values(
         exact = x.dtype == torch.float64 and t[0].numel() <= _TINY_PAIRS
         aim = _FINEST_AIM if exact else _AIM * tol
         if is_symmetric(cost, source, target):
-            u = v = sweep_symmetric(t.float(), a, aim)
+            u = v = BatchedSinkhorn().solve_symmetric(t.float(), a, tol=aim)
         else:
-            u, v = sweep_densely(t.float(), a, b, aim)
+            u, v = BatchedSinkhorn().solve(t.float(), a, b, tol=aim)
         u, v, own, other = (one.to(t.dtype) for one in (u, v, a, b))
         density = t.add_(u[:, :, None]).add_(v[:, None]).clamp_(*_EXPONENTS).exp2_()
         rows, columns = (other[:, None] @ density.mT)[:, 0], (own[:, None] @ density)[:, 0]

@@ -1,5 +1,6 @@
 """What a transport remembers of its inputs, to match the columns and units of new ones."""
 
+import math
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -103,6 +104,24 @@ def by_name(values: Any, columns: tuple[str, ...] | None) -> tuple[Any, list[int
         return values, []
     places = positions_in(names, columns, "the DataFrame") if columns else list(range(len(names)))
     return values.iloc[:, places].to_numpy(), places
+
+
+def with_columns_replaced(
+    frame: Any, places: list[int], values: Any, *, names: tuple[str, ...] | None
+) -> Any:
+    """A copy of a DataFrame with its index and its other columns, and `values` for those places.
+
+    Values of another width come last, under `names` or their numbers.
+    """
+    values = values.reshape(len(frame), math.prod(values.shape[1:]))
+    if values.shape[1] == len(places):
+        frame = frame.copy()
+        frame.isetitem(places, values)
+        return frame
+    import pandas as pd
+
+    others = frame.iloc[:, [place for place in range(frame.shape[1]) if place not in places]]
+    return pd.concat([others, pd.DataFrame(values, index=frame.index, columns=names)], axis=1)
 
 
 def standardized(cloud: Measure, layout: Layout, name: object) -> tuple[Measure, Layout]:

@@ -4,38 +4,50 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lot.couplings.base import Coupling
+from lot.couplings.dual import DualCoupling
+from lot.couplings.entries import MAX_SPARSE_ENTRIES, Matches, compressed, require_selection
 from lot.geometry.arrays import ArrayKind, ArrayLike, as_points, like_input
-from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.randomness import fresh_stream
-from lot.reductions.kernel import Side
+from lot.geometry.devices import working_device
+from lot.geometry.measures import Batch, Measure, PointCloud, equal_weights
+from lot.geometry.randomness import derive_seed, fresh_stream
+from lot.networks.potentials import Potential, VectorPotential
+from lot.problems.problem import Problem
+from lot.problems.recipe import Recipe
+from lot.reductions.kernel import Side, Sides
 from lot.reductions.meter import Shown, metered
 from lot.reductions.precision import full_precision
-from lot.reductions.tiles import nearest_neighbours
 from lot.results.carrying import pulled, pulled_labels
-from lot.results.draws import between
-from lot.results.layout import by_name
-from lot.results.matches import MAX_SPARSE_ENTRIES, Matcher, Matches, compressed, require_selection
+from lot.results.draws import Draws
+from lot.results.layout import Layout, by_name
 from lot.results.verdict import Verdict, as_html, judge_plan
+from lot.solvers.checks.figures import Diagnostics, Totals
+from lot.solvers.outcome import Outcome
 from lot.solvers.solution import Solution
 
 MAX_DENSE_ENTRIES = 100_000_000  # 800 MB in float64.
-_MOST_DRAWN_PARTNERS = 1 << 15  # Each pair takes a pass over this many draws of a continuous side.
 _DEFAULT_MASS = 0.99
 _COLLAPSED = "this plan has collapsed: raise epsilon or the budget"
 
 
-class Plan(Solution):
-    """The regularized plan pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy), held as its potentials.
+class Plan:
+    """A solved plan, which takes and gives points by the user's column names and in their units.
+
+    `lot.solve` and `DualOTModule.plan` give one. The constructor makes the regularized plan
+    pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy) of two potentials, and `of` that of any solution.
 
     Attributes:
-        stop_reason: Why training ended: "tolerance", "max_steps", "max_seconds", "diverged",
-            "stalled" when the cost stayed in doubt, or "stopped" when something else ended it.
+        solution: The solver's result: the coupling, in dual or sparse form, and its figures.
+        recipe: What each "auto" became, and why.
+        layouts: Each side's column names, and how its units relate to those of the problem.
+        kind: The kind of array in which questions without an input are answered.
 
     Example:
         >>> import lot
@@ -47,12 +59,81 @@ class Plan(Solution):
         ([2.0, 2.0, 2.0], [4.0, 4.0, 4.0])
     """
 
+    solution: Solution
+    recipe: Recipe
+    layouts: tuple[Layout, Layout]
+    kind: ArrayKind
+
+    def __init__(
+        self,
+        problem: Problem,
+        source_potential: Potential,
+        target_potential: Potential,
+        tol: float = 0.01,
+        seed: int = 0,
+        totals: Totals | float | None = None,
+        stop_reason: str = "stopped",
+        kind: ArrayKind | None = None,
+    ) -> None:
+        coupling = DualCoupling(problem, source_potential, target_potential)
+        outcome = Outcome(stop_reason)
+        solution = Solution(coupling, tol=tol, seed=seed, totals=totals, outcome=outcome)
+        vars(self).update(vars(self.of(solution, kind or ArrayKind())))
+
     @classmethod
-    def of(cls, solution: Solution, kind: ArrayKind) -> "Plan":
+    def of(
+        cls,
+        solution: "Solution | Plan",
+        kind: ArrayKind,
+        *,
+        layouts: tuple[Layout, Layout] | None = None,
+        recipe: Recipe | None = None,
+    ) -> Self:
         """A solver's result, answering in arrays of `kind`."""
-        plan = cls.__new__(cls)
-        vars(plan).update(vars(solution), kind=kind)
+        if isinstance(solution, Plan):
+            layouts, recipe = layouts or solution.layouts, recipe or solution.recipe
+            solution = solution.solution
+        problem, plan = solution.problem, cls.__new__(cls)
+        plan.solution, plan.kind, plan.recipe = solution, kind, recipe or Recipe.of(problem)
+        plan.layouts = layouts or (Layout(problem.source.columns), Layout(problem.target.columns))
+        if not solution.coupling.epsilon:
+            reason = "the solver gave a plan with no regularization"
+            plan.recipe = plan.recipe.choosing("epsilon", 0.0, reason)
         return plan
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled the arguments of the constructor."""
+        if "solution" not in state:
+            problem = state["problem"]
+            self.__init__(  # type: ignore[misc]
+                problem,
+                state["source_potential"],
+                state["target_potential"],
+                totals=state["_totals"],
+                **{name: state[name] for name in ("tol", "seed", "stop_reason", "kind")},
+            )
+            self.solution.steps = state.get("steps")
+            self.recipe = Recipe.of(problem, vars(problem).pop("default_epsilon", False))
+            state = {name: state[name] for name in state.keys() & {"backend"}}
+        vars(self).update(state)
+
+    def _viewing(self, solution: Solution, layouts: tuple[Layout, Layout]) -> Self:
+        other = self.of(solution, self.kind, layouts=layouts, recipe=self.recipe)
+        vars(other).update({name: vars(self)[name] for name in vars(self).keys() & {"backend"}})
+        return other
+
+    def with_layouts(self, layouts: tuple[Layout, Layout]) -> Self:
+        """The same plan, taking and giving points in other units."""
+        return self if layouts is self.layouts else self._viewing(self.solution, layouts)
+
+    def reversed(self) -> Self:
+        """The same plan, from the target to the source."""
+        return self._viewing(self.solution.reversed(), self.layouts[::-1])
+
+    def to(self, device: str | torch.device) -> Self:
+        """The same plan, computing on `device`."""
+        moved = self.solution.to(working_device(device))
+        return self if moved is self.solution else self._viewing(moved, self.layouts)
 
     def __repr__(self) -> str:
         return (
@@ -64,8 +145,50 @@ class Plan(Solution):
         return as_html("Plan", self, self.verdict)
 
     @property
+    def coupling(self) -> Coupling:
+        """The plan on tensors, in the units of the problem."""
+        return self.solution.coupling
+
+    @property
+    def problem(self) -> Problem:
+        return self.coupling.problem
+
+    @property
     def epsilon(self) -> float:
-        return self.problem.kernel.epsilon
+        return self.coupling.epsilon
+
+    @property
+    def tol(self) -> float:
+        return self.solution.tol
+
+    @property
+    def seed(self) -> int:
+        return self.solution.seed
+
+    @property
+    def steps(self) -> int | None:
+        """The stochastic steps behind it, if they are known."""
+        return self.solution.steps
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the solver ended, as the value of an `Outcome`."""
+        return (self.solution.outcome or Outcome.STOPPED).value
+
+    @cached_property
+    def backend(self) -> str:
+        """The code that summed over pairs: "native" and its instructions, "triton" or "torch"."""
+        problem = self.problem.embedded
+        return problem.kernel.backend(*(cloud.points for cloud in problem.clouds))
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.solution.diagnostics
+
+    @property
+    def marginal_error(self) -> float:
+        """(E_mu |E_nu H - 1| + E_nu |E_mu H - 1|) / 2."""
+        return self.solution.marginal_error
 
     @property
     def transport_cost(self) -> float:
@@ -83,10 +206,12 @@ class Plan(Solution):
 
     @property
     def converged(self) -> bool:
-        if self.certified:
-            return True
-        finite = math.isfinite(self.dual_objective + self.transport_cost)
-        return finite and self.marginal_error <= self.tol and self.diagnostics.cost_doubt <= 1
+        return self.solution.converged
+
+    @property
+    def certified(self) -> bool:
+        """Whether it has converged by a margin that the check's own noise does not explain."""
+        return self.solution.certified
 
     @property
     def verdict(self) -> Verdict:
@@ -97,9 +222,9 @@ class Plan(Solution):
         """A vector potential means nothing on other points."""
         for side, name in enumerate(("source", "target")):
             own, given = self.problem.measures[side], measures[side]
-            same = given.dim == self.problem.dim
+            same = given.dim == own.dim
             if same and own is not given and isinstance(own, PointCloud):
-                points = own.points[:, : given.dim].cpu()
+                points = own.points.cpu()
                 same = isinstance(given, PointCloud) and points.equal(given.points.to(points))
             if not same:
                 raise ValueError(f"the plan was solved for another {name} than the one given")
@@ -110,12 +235,19 @@ class Plan(Solution):
         u, v = (self.kind.restore(side.potential.clone()) for side in self.sides)
         return u, v
 
+    @torch.no_grad()
+    @full_precision()
+    def marginals(self) -> tuple[ArrayLike, ArrayLike]:
+        """The mass that each source row gives, (n,), and that each target row gets, (m,)."""
+        self._require_discrete("marginals()", "plan.sample(n)")
+        rows, columns = self.coupling.marginals()
+        return self.kind.restore(rows), self.kind.restore(columns)
+
     def u(self, x: ArrayLike) -> ArrayLike:
         """The source's potential at any points: (k, d) -> (k,)."""
-        self.require_points("a potential at new points")
-        x = by_name(x, self.problem.source.columns)[0]
-        points = as_points(x, self.problem.source_shape)
-        return ArrayKind.of(x, points).restore(self.potential_at(self.placed(points)))
+        x, points, _ = self._read(x, "a potential at new points")
+        values = self.coupling.potential_at(self.layouts[0].encode(points))
+        return ArrayKind.of(x, points).restore(values)
 
     def v(self, y: ArrayLike) -> ArrayLike:
         """The target's potential at any points: (k, d) -> (k,)."""
@@ -123,52 +255,65 @@ class Plan(Solution):
 
     def barycentric(self, x: ArrayLike) -> ArrayLike:
         """E[Y | x] under the plan, at any points: (k, d) -> (k, d), in the columns' given order."""
-        self.require_points("barycentric()")
-        x, places = by_name(x, self.problem.source.columns)
-        points = as_points(x, self.problem.source_shape)
-        placed, target = self.placed(points), self.sides[1]
-        values = target.points[:, : self.problem.dim]
-        guess = self.source_potential.at(placed) if len(placed) else None
-        means = self.problem.kernel.projection(placed, target, values, guess)
-        return like_input(means[:, torch.tensor(places).argsort()] if places else means, x, points)
-
-    def projection(self, values: Tensor | None = None) -> Tensor:
-        """E[values | x] for the source's reference points; by default of the target's points."""
-        source, target = self.sides
-        values = target.points[:, : self.problem.dim] if values is None else values
-        return self.problem.kernel.projection(source.points, target, values, source.potential)
+        (x, points, places), (before, after) = self._read(x, "barycentric()"), self.layouts
+        target = self.problem.target
+        means = after.decode(self.coupling.means_at(before.encode(points), target.reference.points))
+        if places and self.problem.same_space:
+            means = means[:, torch.tensor(places).argsort()]
+        return like_input(means, x, points, target.shape)
 
     @torch.no_grad()
     @full_precision()
-    def sample(self, n: int, *, seed: int | None = None) -> tuple[ArrayLike, ArrayLike]:
+    def partners(self, x: ArrayLike, *, seed: int | None = None) -> ArrayLike:
+        """For any source points, a row number of the target that is drawn from the plan: (k,).
+
+        Example:
+            >>> import lot
+            >>> lot.solve([0, 1], [3, 2], epsilon=0.05).partners([0.1, 0.9]).tolist()
+            [1, 0]
+        """
+        if not isinstance(self.problem.target, PointCloud):
+            instead = "use lot.Transport(plan).sample(x)"
+            raise ValueError(f"partners() needs a target that has rows, not a measure; {instead}")
+        x, points, _ = self._read(x, "partners()")
+        rows = torch.zeros(0, dtype=torch.long)
+        if len(points):
+            starts = self.layouts[0].encode(points).to(self.problem.source.device)
+            batch = Batch(starts, equal_weights(len(starts), starts.device))
+            rows = self.coupling.draw_partners(batch, fresh_stream(seed, "partners"))
+        return replace(ArrayKind.of(x, points), dtype=torch.long).restore(rows)
+
+    def _read(self, x: ArrayLike, question: str) -> tuple[ArrayLike, Tensor, list[int]]:
+        """The source's columns of `x`, those as (k, d) points, and their places in a DataFrame."""
+        self.require_points(question)
+        x, places = by_name(x, self.layouts[0].columns)
+        return x, as_points(x, self.problem.source.shape), places
+
+    @torch.no_grad()
+    @full_precision()
+    def sample(
+        self, n: int, *, seed: int | None = None, indices: bool = False
+    ) -> tuple[ArrayLike, ArrayLike]:
         """Draw x (n, ...) and y (n, ...) from the plan. Each call draws afresh, unless seeded.
 
         Each pair takes a pass over the target, or over a large fixed draw of a continuous one.
-        The plan of a cost matrix gives the pairs' rows and columns.
+        With `indices`, a side that is a point cloud gives (n,) row numbers in place of points, as
+        both sides of a cost matrix always do.
         """
-        generator = fresh_stream(seed, "pairs")
-        problem, (source, target) = self.problem, self.sides
-        if not isinstance(problem.target, PointCloud):
-            target = target.rows(slice(_MOST_DRAWN_PARTNERS))
-            target = target._replace(weights=target.weights / target.weights.sum())
-        batch = self._starts(n, generator)
-        guess = None if batch.indices is None else source.potential[batch.indices]
+        _require_count(n)
         with metered("sample"):
-            partners = problem.kernel.draw_partners(batch.points, target, generator, guess)
-        x, y = batch.points[:, : problem.dim], target.points[partners, : problem.dim]
-        x, y = x.reshape(n, *problem.source_shape), y.reshape(n, *problem.reversed().source_shape)
-        kind = self.kind if problem.kernel.cost.geometric else replace(self.kind, dtype=torch.long)
-        return kind.restore(x), kind.restore(y)
+            starts, rows = self.coupling.sample(n, fresh_stream(seed, "pairs"))
+        indices = indices or not self.problem.kernel.cost.geometric
 
-    def _starts(self, n: int, generator: torch.Generator) -> Batch:
-        """A draw of the plan's first marginal."""
-        if n < 1:
-            raise ValueError(f"the number of samples must be positive, not {n}")
-        source, marginal = self.sides[0], self.problem.kernel.row_marginal
-        if not marginal.relaxed:
-            return self.problem.source.draw(n, generator)
-        masses = source.weights * marginal.density(source.potential)
-        return PointCloud(source.points, masses).draw(n, generator)
+        def answer(side: int, points: Tensor, numbers: Tensor | None) -> ArrayLike:
+            measure = self.problem.measures[side]
+            if indices and isinstance(measure, PointCloud):
+                assert numbers is not None
+                return replace(self.kind, dtype=torch.long).restore(numbers)
+            return self.kind.restore(self.layouts[side].decode(points).reshape(n, *measure.shape))
+
+        ends = self.problem.target.reference.points[rows]
+        return answer(0, starts.points, starts.indices), answer(1, ends, rows)
 
     @torch.no_grad()
     @full_precision()
@@ -197,10 +342,20 @@ class Plan(Solution):
         self.require_points("interpolate()")
         if not 0 <= t <= 1:
             raise ValueError(f"t must be in [0, 1], not {t!r}")
-        problem, generator = self.problem, fresh_stream(seed, "interpolate")
+        if not self.problem.same_space:
+            raise ValueError("interpolate() needs a source and a target of the same width")
+        _require_count(n)
+        generator, (before, after) = fresh_stream(seed, "interpolate"), self.layouts
         with metered("interpolate", progress):
-            points = between(self, self._starts(n, generator), float(t), debias, generator)
-        return self.kind.restore(points.reshape(n, *problem.source_shape))
+            starts = self.coupling.draw_starts(n, generator)
+            points = self.draws.between(starts, float(t), generator, debias=debias)
+        # The units pass from the source's to the target's along the way.
+        points = before.decode(points).lerp(after.decode(points), float(t))
+        return self.kind.restore(points.reshape(n, *self.problem.source.shape))
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.solution)
 
     def matches(
         self, mass: float | None, top_k: int | None, most_entries: float = MAX_SPARSE_ENTRIES
@@ -210,9 +365,9 @@ class Plan(Solution):
         require_selection(mass, top_k)
         if not 1e-20 < (total := self.mass if self.problem.kernel.balanced else 1.0) < math.inf:
             raise ValueError(_COLLAPSED)
-        source = self.sides[0]._replace(weights=self.sides[0].weights / total)
-        matcher = Matcher(self.problem.kernel, source, self.sides[1], mass or _DEFAULT_MASS, top_k)
-        return matcher.blocks(most_entries)
+        return self.coupling.entries(
+            mass=mass or _DEFAULT_MASS, top_k=top_k, total=total, max_entries=most_entries
+        )
 
     def sparse(
         self, *, mass: float | None = None, top_k: int | None = None, progress: Shown = "auto"
@@ -235,7 +390,7 @@ class Plan(Solution):
         dtype = np.dtype(np.float64 if self.kind.dtype == torch.float64 else np.float32)
         with metered("sparse", progress):
             values, columns, starts = compressed(self.matches(mass, top_k), dtype)
-        shape = tuple(len(side.points) for side in self.sides)
+        shape = self.problem.shape
         if self.kind.numpy:
             from scipy.sparse import csr_array
 
@@ -254,13 +409,13 @@ class Plan(Solution):
         """
         self._require_discrete("push()", "plan.sample(n)")
         with metered("push", progress):
-            return pulled(self.reversed(), values, "the source")
+            return pulled(self.coupling.reversed(), values, "the source")
 
     def pull(self, values: ArrayLike, *, progress: Shown = "auto") -> ArrayLike:
         """E[values | x] for each source row: (m, ...) values on the target -> (n, ...)."""
         self._require_discrete("pull()", "plan.barycentric(x)")
         with metered("pull", progress):
-            return pulled(self, values, "the target")
+            return pulled(self.coupling, values, "the target")
 
     def transfer_labels(
         self, labels: ArrayLike = None, *, missing: Any = None, progress: Shown = "auto"
@@ -284,42 +439,29 @@ class Plan(Solution):
         """
         self._require_discrete("transfer_labels()", "plan.sample(n)")
         with metered("labels", progress):
-            return pulled_labels(self.reversed(), labels, "the source", missing)
+            return pulled_labels(
+                self.coupling.reversed(),
+                labels,
+                "the source",
+                missing=missing,
+                dtype=self.kind.dtype,
+            )
 
     def dense(self) -> ArrayLike:
         """The (n, m) matrix of the plan. It sums to 1, or to `mass` if a marginal is relaxed."""
         self._require_discrete("dense()", "plan.sample(n)")
-        (source, target), kernel = self.sides, self.problem.kernel
-        if len(source.points) * len(target.points) > MAX_DENSE_ENTRIES:
+        n, m = self.problem.shape
+        if n * m > MAX_DENSE_ENTRIES:
             raise ValueError(
-                f"a dense {len(source.points):,} x {len(target.points):,} plan is over the limit "
-                f"of {MAX_DENSE_ENTRIES:,} entries; use plan.sparse(), plan.push() or plan.pull()"
+                f"a dense {n:,} x {m:,} plan is over the limit of {MAX_DENSE_ENTRIES:,} entries; "
+                "use plan.sparse(), plan.push() or plan.pull()"
             )
-        matrix = kernel.dense(source, target).to(torch.promote_types(kernel.dtype, self.kind.dtype))
-        matrix.mul_(source.weights[:, None].to(matrix.dtype)).mul_(target.weights.to(matrix.dtype))
-        if kernel.balanced:
+        matrix = self.coupling.dense(self.kind.dtype)
+        if self.problem.kernel.balanced:
             if not 1e-20 < (total := float(matrix.sum())) < math.inf:
                 raise ValueError(_COLLAPSED)
             matrix /= total
         return self.kind.restore(matrix)
-
-    def potential_at(self, points: Tensor) -> Tensor:
-        values = self.source_potential.at(points)
-        return self.problem.kernel.balance(points, self.sides[1])[0] if values is None else values
-
-    def priced(self, batch: Batch) -> Side:
-        """Any batch of source points, with u."""
-        points = self.placed(batch.points)
-        return Side(points, batch.weights.to(points.device), self.potential_at(points))
-
-    def placed(self, points: Tensor) -> Tensor:
-        """Points on the plan's device, with the label columns of their nearest source point."""
-        support, dim = self.sides[0].points, self.problem.dim
-        points = points.to(support.device)
-        if not self.problem.label_columns:
-            return points
-        nearest = nearest_neighbours(points, support[:, :dim])[:, 0]
-        return torch.cat([points, support[nearest, dim:].to(points.dtype)], 1)
 
     def require_points(self, question: str) -> None:
         if not self.problem.kernel.cost.geometric:
@@ -329,3 +471,45 @@ class Plan(Solution):
     def _require_discrete(self, question: str, instead: str) -> None:
         if not self.problem.discrete:
             raise ValueError(f"{question} needs two point clouds; use {instead}")
+
+    # Released names for what `solution` and `coupling` do, on tensors in the problem's units.
+
+    @property
+    def totals(self) -> Totals:
+        return self.solution.totals
+
+    @property
+    def sides(self) -> Sides:
+        return self.coupling.sides
+
+    @property
+    def source_potential(self) -> Potential:
+        return getattr(self.coupling, "u", None) or VectorPotential(self.sides[0].potential)
+
+    @property
+    def target_potential(self) -> Potential:
+        return self.reversed().source_potential
+
+    def resurvey(self, *keys: int | str, tol: float = math.inf) -> None:
+        self.solution.measure(seed=derive_seed(self.seed, *keys), give_up_above=tol)
+
+    def projection(self, values: Tensor | None = None) -> Tensor:
+        own = self.problem.target.reference.points
+        return self.coupling.projection(own if values is None else values)
+
+    def placed(self, points: Tensor) -> Tensor:
+        return self.coupling.embedded(points)
+
+    def potential_at(self, points: Tensor) -> Tensor:
+        return self.coupling.potential_at(points[:, : self.problem.source.dim])
+
+    def priced(self, batch: Batch) -> Side:
+        return self.coupling.side_of(Batch(batch.points, batch.weights))
+
+    def price_massless_points(self) -> None:
+        self.coupling.price_massless_points()
+
+
+def _require_count(n: int) -> None:
+    if n < 1:
+        raise ValueError(f"the number of samples must be positive, not {n}")

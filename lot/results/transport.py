@@ -15,12 +15,15 @@ from lot.geometry.devices import working_device
 from lot.geometry.randomness import fresh_stream, stream
 from lot.networks.architectures import frozen_copy, in_blocks
 from lot.networks.maps import NetworkMap
+from lot.problems.recipe import Recipe
 from lot.reductions.meter import Shown, metered, report
 from lot.reductions.precision import full_precision
-from lot.results.draws import Smooth, partners_of
-from lot.results.layout import Layout, by_name
+from lot.results.draws import Smooth
+from lot.results.layout import Layout, by_name, with_columns_replaced
 from lot.results.plan import Plan
 from lot.results.verdict import Verdict, as_html, summarize
+
+_THOSE_OF_THE_PLAN = (Layout(), Layout())
 
 
 @dataclass(eq=False)
@@ -29,11 +32,13 @@ class Transport:
 
     Attributes:
         plan: The regularized plan that the maps were trained on.
+        layouts: Each side's column names and units; by default the plan's.
         refined: Whether the map is the refinement stage's.
         held_out: Whether the map's training left out a part of a large point cloud.
         debiased: Whether the blur's shrinkage was added back to the map.
         map_steps, map_loss: Its training's length, and its last error as a share of the variance.
         cut_by_clock: The stages that a time limit ended or hurried, which no rerun will repeat.
+        recipe: What each "auto" of the plan and the map became, and why.
 
     Example:
         >>> import lot
@@ -45,17 +50,21 @@ class Transport:
     plan: Plan
     forward_map: NetworkMap | None = None
     inverse_map: NetworkMap | None = None
-    layouts: tuple[Layout, Layout] = (Layout(), Layout())
+    layouts: tuple[Layout, Layout] = _THOSE_OF_THE_PLAN
     refined: bool = False
     held_out: bool = False
     debiased: bool = False
     map_steps: int | None = None
     map_loss: float | None = None
     cut_by_clock: tuple[str, ...] = ()
+    recipe: Recipe = Recipe()
 
     def __post_init__(self) -> None:
-        for measure, layout in zip(self.plan.problem.measures, self.layouts, strict=True):
-            measure.columns = measure.columns or layout.columns  # The plan matches them too.
+        if self.layouts is _THOSE_OF_THE_PLAN:
+            self.layouts = self.plan.layouts
+        self.plan = self.plan.with_layouts(self.layouts)
+        if not self.recipe.reasons:
+            self.recipe = self.plan.recipe
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -113,9 +122,8 @@ class Transport:
 
         def drawn(points: Tensor, before: Layout, after: Layout) -> Tensor:
             if not len(points):
-                return points
-            starts = view.placed(before.encode(points))
-            return after.decode(partners_of(view, starts, smooth, generator))
+                return points.new_zeros(0, view.problem.target.dim)
+            return after.decode(view.draws.partners_of(before.encode(points), smooth, generator))
 
         with metered("sample", progress):
             return self._apply(x, inverse, drawn)
@@ -134,8 +142,7 @@ class Transport:
 
     def shape(self, target: bool = False) -> tuple[int, ...]:
         """The shape of one of the user's samples, of the source or of the target."""
-        problem = self.plan.problem.reversed() if target else self.plan.problem
-        return problem.source_shape
+        return self.plan.problem.measures[target].shape
 
     def network(self, inverse: bool = False) -> NetworkMap:
         network = self.inverse_map if inverse else self.forward_map
@@ -167,18 +174,17 @@ class Transport:
         before, after = self.layouts[::-1] if inverse else self.layouts
         array, places = by_name(values, before.columns)
         if places:
-            # A DataFrame keeps its index, its order of columns and those that are not mapped.
-            frame = values.copy()
-            frame.isetitem(places, self._apply(array, inverse, function))
-            return frame
+            return with_columns_replaced(
+                values, places, self._apply(array, inverse, function), names=after.columns
+            )
         points = as_points(values, self.shape(inverse))
         with full_precision():
-            return like_input(function(points, before, after), values, points)
+            result = function(points, before, after)
+        return like_input(result, values, points, self.shape(not inverse))
 
     def generate(self, count: int, seed: int = 0) -> Tensor:
         """Map `count` fresh source samples; the result is (count, *the target's shape)."""
-        problem = self.plan.problem
-        points = problem.source.draw(count, stream(seed, "generate")).points[:, : problem.dim]
+        points = self.plan.problem.source.draw(count, stream(seed, "generate")).points
         return self(self.layouts[0].decode(points)).reshape(count, *self.shape(target=True))
 
     def export(self, path: str | os.PathLike[str], *, inverse: bool = False) -> None:

@@ -2,20 +2,19 @@
 
 import html
 import math
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from lot.geometry.gaussian import gaussian_start
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.problem import Problem, can_refine
 from lot.geometry.randomness import stream
-from lot.results import likeness
+from lot.mapping import likeness
+from lot.mapping.holdout import Holdout
+from lot.mapping.likeness import Likeness, distinct_rows
+from lot.problems.gaussian_start import gaussian_start
 from lot.results.distances import sliced_distance
-from lot.results.holdout import split
 from lot.results.inspection import data_advice, far_rows
-from lot.results.likeness import Likeness, distinct_rows
+from lot.solvers.outcome import Outcome
 
 if TYPE_CHECKING:
     from lot.results.plan import Plan
@@ -28,10 +27,14 @@ _ROUNDING = 1e-11  # A radius below this share of the mean is float64's error in
 _VARIANCE_OFF, _SPREAD_OFF = 0.1, 0.2  # As logarithms: ratios that a user would notice.
 _TOLD_APART = 0.8  # A classifier this good sees two different laws.
 _MOSTLY_REPEATS = 0.5  # A row's neighbours are then its copies, which even a fine map misses.
-_SIGMAS = 3  # A smaller difference, in standard errors, may be the sample's luck.
+_SIGMAS = 3  # A smaller difference, in standard errors, may be the sample's noise.
 _POOR_FIT = 0.02  # A network that misses this share of the variance is itself the fault.
 _NO_BLUR = 1e-6  # The affine yardstick is the Gaussians' map at this share of epsilon.
 _YARDSTICKS = {"map": "this map", "affine": "the affine map", "target": "the target itself"}
+_LABEL_SCORES = {
+    "knn_accuracy": "1-NN accuracy",
+    "label_agreement": "Agreement of neighbours on the transferred labels",
+}
 
 
 class Verdict(dict[str, Any]):
@@ -58,8 +61,9 @@ class Verdict(dict[str, Any]):
 def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
     names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
     verdict = Verdict({name: getattr(plan, name) for name in (*names, "stop_reason", "backend")})
-    verdict["cut_by_clock"] = ["dual"] * (plan.stop_reason == "max_seconds")
-    verdict["default_epsilon"] = plan.problem.default_epsilon
+    verdict["cut_by_clock"] = ["dual"] * (plan.stop_reason == Outcome.MAX_SECONDS)
+    verdict["default_epsilon"] = plan.recipe.default_epsilon
+    verdict["recipe"] = plan.recipe.as_dict()
     verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem)
     if not plan.problem.kernel.balanced:
         verdict["mass"] = plan.mass
@@ -71,6 +75,7 @@ def summarize(transport: "Transport") -> Verdict:
     """The figures of `summary.json` that come from the transport alone."""
     verdict = judge_plan(transport.plan, transport.refined)
     verdict["cut_by_clock"] = list(transport.cut_by_clock) or verdict["cut_by_clock"]
+    verdict["recipe"] = transport.recipe.as_dict()
     if transport.forward_map is not None:
         verdict.update(refined=transport.refined, debiased=transport.debiased)
         verdict.update(_Trial(transport).figures())
@@ -83,21 +88,21 @@ def _test_points(measure: Measure, seed: int) -> tuple[Batch, bool]:
     if not isinstance(measure, PointCloud):
         count = max(_FEWEST_POINTS, min(_MOST_POINTS, _MOST_NUMBERS // measure.dim))
         return measure.draw(count, stream(seed, "verdict", "source")), True
-    if len(rows := split(measure, seed)[1]):
+    if len(rows := Holdout().split(measure, seed)[1]):
         return Batch(measure.points[rows], measure.weights[rows]), True
     return measure.whole(), False
 
 
-def _core_problem(transport: "Transport") -> Problem:
-    whole = transport.plan.problem
-    source, target = (whole.visible(measure).core for measure in whole.measures)
-    kernel = whole.kernel.widened(_NO_BLUR)
-    return replace(whole, source=source, target=target, kernel=kernel, label_columns=0)
-
-
 def affine_map(transport: "Transport", x: Tensor) -> Tensor:
-    """The yardstick: the Monge map between the two Gaussians at (n, d) x, in training's units."""
-    a, b, matrix = gaussian_start(_core_problem(transport), cautious=True)
+    """The yardstick: the Monge map between the two Gaussians at (n, d) x, in training's units.
+
+    Between spaces of different width there is none, and the target's mean takes its place.
+    """
+    problem = transport.plan.problem.core
+    sharp = problem.with_kernel(blur=_NO_BLUR * problem.kernel.blur)
+    a, b, matrix = gaussian_start(sharp, cautious=True)
+    if not problem.same_space:
+        return b.expand(len(x), -1)
     return b + ((x - a) @ matrix.T if len(matrix) else x - a)
 
 
@@ -105,12 +110,13 @@ class _Trial:
     """The map on held-out points, in the units of training, with far rows left out."""
 
     def __init__(self, transport: "Transport") -> None:
-        self.problem, self.seed = _core_problem(transport), transport.plan.seed
+        self.problem, self.seed = transport.plan.problem.core, transport.plan.seed
         self.x, held_out = _test_points(self.problem.source, self.seed)
         self.affine = affine_map(transport, self.x.points)
         self.held_out, (before, after) = held_out and transport.held_out, transport.layouts
         original = before.decode(self.x.points)
-        self.unmoved, self.mapped = after.encode(original), after.encode(transport(original))
+        self.mapped = after.encode(transport(original).reshape(len(original), -1))
+        self.unmoved = after.encode(original) if self.problem.same_space else self.affine
 
     def figures(self) -> dict[str, Any]:
         target, weights = self.problem.target.reference, self.x.weights
@@ -139,11 +145,12 @@ class _Trial:
         figures["variance_noise"] = float(radii.std() / radii.mean()) * (2 / count) ** 0.5
         figures["target_repeats"] = 1 - len(y.unique(dim=0)) / count
         for name, scores in zip(_YARDSTICKS, found, strict=True):
-            figures |= {f"{name}_{key}": value for key, value in scores._asdict().items()}
+            if name != "affine" or self.problem.same_space:
+                figures |= {f"{name}_{key}": value for key, value in scores._asdict().items()}
         ours, affine = (scores.mismatch(target.variance**0.5) for scores in found[:2])
-        luck = 1 / math.sqrt(count)
-        alike = affine <= ours + _SIGMAS * luck
-        as_alike = alike and found[1].classifier <= found[0].classifier + _SIGMAS * luck / 2
+        noise = 1 / math.sqrt(count)
+        alike = self.problem.same_space and affine <= ours + _SIGMAS * noise
+        as_alike = alike and found[1].classifier <= found[0].classifier + _SIGMAS * noise / 2
         return figures | {"affine_is_as_good": as_alike}
 
 
@@ -151,17 +158,21 @@ def plan_advice(plan: "Plan", refined: bool = False) -> str:
     """Why the plan has not converged, and what would help."""
     found = f"the marginal error {plan.marginal_error:.3g} is above {plan.tol:g}"
     remedy = "raise --epsilon"
+    if not plan.epsilon:
+        if plan.marginal_error <= plan.tol:
+            found = "the solver's entries are not optimal, or its potential does not prove them so"
+        return f"{found}: give the solver more time, or use another"
     if plan.marginal_error <= plan.tol:
         found = (
             f"the marginal error {plan.marginal_error:.3g} is within {plan.tol:g}, but that mass "
             "may have to cross a gap between clusters, so the cost may be off by more than 5%"
         )
         remedy = "solve each cluster apart, raise --epsilon, or give a penalty for each marginal"
-    if plan.stop_reason == "max_seconds":
+    if plan.stop_reason == Outcome.MAX_SECONDS:
         remedy += ", or raise --max_seconds"
-    elif plan.stop_reason == "diverged":
+    elif plan.stop_reason == Outcome.DIVERGED:
         remedy += ", or lower --dual.learning_rate"
-    elif plan.stop_reason == "max_steps" and plan.steps and plan.marginal_error > plan.tol:
+    elif plan.stop_reason == Outcome.MAX_STEPS and plan.steps and plan.marginal_error > plan.tol:
         remedy += ", or raise --dual.max_steps"
     aside = " (which matters to the plan, not to the refined map)" if refined else ""
     return f"{found}{aside}: {remedy}"
@@ -186,7 +197,7 @@ def _map_fault(transport: "Transport", figures: dict[str, Any]) -> tuple[str, bo
         if (told := _told_apart(figures)) and figures["target_repeats"] <= _MOSTLY_REPEATS:
             return told, False
     before, after, noise = (figures[f"distance_{when}"] for when in ("before", "after", "noise"))
-    target = problem.visible(problem.target.reference).core
+    target = problem.core.target.reference
     radius = max(target.variance**0.5, _ROUNDING * float(target.mean.norm()))
     left = math.sqrt(max(0.0, after**2 - (_NOISE_MARGIN * noise) ** 2))
     if left > min(max(before / _GOOD_GAIN, _ALWAYS_FINE * radius), _NEVER_FINE * radius):
@@ -207,12 +218,13 @@ def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
         return [f"the mapped source {told}, as {cause}: {remedy}"] if told else []
     remedies = []
     if fault[1]:
-        remedies += ["give --map.debias true"] * (not transport.debiased) + ["lower --epsilon"]
+        can_debias = problem.same_space and not transport.debiased
+        remedies += ["give --map.debias true"] * can_debias + ["lower --epsilon"]
     if transport.map_steps == 0:
         return [f"the mapped source {fault[0]}: the map took no step, so it is only its start"]
     if not remedies or (transport.map_loss or 0) > _POOR_FIT:
         remedies += ["raise --map.max_steps", "give more points"]
-    remedies += ["give --refine true"] * (can_refine(problem) and not transport.refined)
+    remedies += ["give --refine true"] * (not problem.monge_obstacle and not transport.refined)
     return [f"the mapped source {fault[0]}: {', or '.join(remedies)}"]
 
 
@@ -241,6 +253,8 @@ def describe(summary: dict[str, Any]) -> str:
     if count := summary.get("compared_points"):
         lines.append(f"  {f'On {count:,} points':18}  variance  local spread  classifier")
         for key, name in _YARDSTICKS.items():
+            if f"{key}_variance" not in summary:
+                continue
             first, second, third = (_cell(summary[f"{key}_{one}"]) for one in Likeness._fields[:3])
             lines.append(f"  {name:18}{first:>10}{second:>14}{third:>12}")
         if summary["affine_is_as_good"]:
@@ -248,13 +262,11 @@ def describe(summary: dict[str, Any]) -> str:
     if stages := summary.get("cut_by_clock"):
         cut = f"The time limit cut the run short (in: {', '.join(stages)})"
         lines.append(f"{cut}, so a rerun will differ; a budget in steps is repeatable.")
-    if "knn_accuracy" in summary:
-        after, before = summary["knn_accuracy"], summary["knn_accuracy_source_only"]
-        lines.append(f"1-NN accuracy: {after:.1f}% (source only: {before:.1f}%).")
-    if "label_agreement" in summary:
-        after, before = summary["label_agreement"], summary["label_agreement_source_only"]
-        found = f"{after:.1f}% (source only: {before:.1f}%)"
-        lines.append(f"Agreement of neighbours on the transferred labels: {found}.")
+    for key, title in _LABEL_SCORES.items():
+        if key in summary:
+            before = summary.get(f"{key}_source_only")
+            aside = "" if before is None else f" (source only: {before:.1f}%)"
+            lines.append(f"{title}: {summary[key]:.1f}%{aside}.")
     if "l2_uvp" in summary:
         lines.append(f"L2-UVP against the true map: {summary['l2_uvp']:.3g}%.")
     return "\n".join(lines + [f"Advice: {advice}." for advice in summary["advice"]])
@@ -267,7 +279,8 @@ def as_html(title: str, plan: "Plan", verdict: Verdict) -> str:
         f"{len(side):,} points" if isinstance(side, PointCloud) else "a continuous measure"
         for side in problem.measures
     )
-    space = f"in dimension {problem.dim}" if kernel.cost.geometric else "by a matrix of costs"
+    widths = " and ".join(dict.fromkeys(str(side.dim) for side in problem.measures))
+    space = f"in dimension {widths}" if kernel.cost.geometric else "by a matrix of costs"
     parts = [f"from {source} to {target} {space}", type(kernel.regularizer).__name__]
     parts += [] if kernel.balanced else [f"unbalanced, moving the mass {plan.mass:.3g}"]
     heading, body = html.escape("; ".join(parts)), html.escape(str(verdict))

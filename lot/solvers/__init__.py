@@ -1,1 +1,1 @@
-"""From a problem to its potentials, in plain torch, and how converged those are."""
+"""The solvers. `base.py` has their interface, and `auto.py` chooses among them."""

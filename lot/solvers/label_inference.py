@@ -5,42 +5,182 @@ adds their disagreement to the cost. Many features, such as pixels, are reduced 
 components, in which the source is also rotated towards its partners; a few are left as they are.
 """
 
+from dataclasses import dataclass, replace
+
 import torch
 from torch import Tensor
 
 from lot.geometry.costs import SquaredEuclidean
-from lot.geometry.labels import rebalanced, source_classes, widened
 from lot.geometry.measures import PointCloud
-from lot.geometry.problem import Problem
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy
+from lot.problems.labels import ClassScores, one_hot_classes, with_scores
+from lot.problems.problem import Problem
 from lot.reductions.kernel import Kernel, Side
 from lot.reductions.tiles import nearest_neighbours
-from lot.solvers.budget import Deadline
-from lot.solvers.sweeps import anneal, unpriced
+from lot.solvers.budget import Budget
+from lot.solvers.sinkhorn.annealing import solve_at
 
-_NEIGHBOURS, _ONE_IN = 10, 8  # Enough to connect a class, and too few of its points to leave it.
-_ROUND_TOL, _ROUND_SWEEPS = 0.01, 100
-_AXES = 40  # Components beyond these are mostly noise.
-_SOURCE_POINTS, _TARGET_POINTS = 3000, 10_000  # The graph spreads these samples' result to all.
-_MOST_GRAPH_POINTS = 100_000  # Finding neighbours takes a pass over all their pairs.
-# The rounds, and the most smoothing in each. With many features, classes touch, and long smoothing
-# lets two of them swallow a third.
-_FEW_FEATURES, _MANY_FEATURES = (16, 64), (32, 8)
-_LABELS_KEPT = 0.95  # Smoothing also stops before it erodes the known classes.
-_SHARPNESS, _LABEL_COST = 6.0, 12.0  # In epsilons: a wrong class costs twice the cost's deviation.
-_TRUST_IN_SHARES = 0.5  # Following the estimated shares fully lets a large class swallow others.
+
+@dataclass(frozen=True, kw_only=True)
+class LabelInference:
+    """The classes are part of the problem, so no time limit cuts their estimate short.
+
+    Attributes:
+        neighbours: Of each point in the graph. They are enough to connect a class.
+        max_neighbour_share: Of a small cloud's points, so that few neighbours leave the class.
+        max_graph_points: Finding the neighbours takes a pass over all of their pairs.
+        source_points: The source's sample in a round.
+        target_points: The target's. The graph spreads its result to all rows.
+        axes: With more features, only this many components are used. The rest are mostly noise.
+        rounds: With no more features than that.
+        max_smoothing: The most steps of smoothing in such a round.
+        rounds_if_reduced: With more features.
+        max_smoothing_if_reduced: Classes then touch, and long smoothing lets two swallow a third.
+        labels_kept: Smoothing also stops before it leaves less than this of the known classes.
+        sharpness: The deviation of a round's costs, in epsilons.
+        label_cost: What a wrong class costs in the last round, in epsilons.
+        reweighting: The power of the classes' estimated shares that a round follows. Following
+            them fully lets a large class swallow others.
+        max_reweighting: The largest factor on a class's weight, whose points need a place to go.
+        round_tol: The marginal error of a round's plan.
+        round_sweeps: The most sweeps for it.
+    """
+
+    neighbours: int = 10
+    max_neighbour_share: float = 1 / 8
+    max_graph_points: int = 100_000
+    source_points: int = 3000
+    target_points: int = 10_000
+    axes: int = 40
+    rounds: int = 16
+    max_smoothing: int = 64
+    rounds_if_reduced: int = 32
+    max_smoothing_if_reduced: int = 8
+    labels_kept: float = 0.95
+    sharpness: float = 6.0
+    label_cost: float = 12.0
+    reweighting: float = 0.5
+    max_reweighting: float = 20.0
+    round_tol: float = 0.01
+    round_sweeps: int = 100
+
+    def labelled(self, problem: Problem, scores: Tensor, *, weight: float) -> Problem:
+        """The problem in which disagreeing with the target's `scores` costs `weight` spreads.
+
+        The source's classes are reweighted to the target's estimated shares, since a plan would
+        otherwise have to force the surplus of one class onto another.
+        """
+        source, target = problem.clouds
+        classes, scores = one_hot_classes(source, scores.shape[1]), scores.to(source.device)
+        shares = target.weights.contiguous() @ scores.double()
+        weights = self._reweighted(source.weights, classes, shares, power=1.0)
+        labels = ClassScores(classes, scores, price=weight * problem.spread / 2)
+        return replace(problem, source=source.reweighted(weights), labels=labels)
+
+    @torch.no_grad()
+    def target_scores(self, problem: Problem, seed: int) -> Tensor:
+        """The target's class scores, (m, classes), each row summing to 1."""
+        (source, target), classes = problem.clouds, one_hot_classes(problem.source)
+        nodes = _some_rows(target, self.max_graph_points, seed, "graph")
+        sampled = nodes[: self.target_points]
+        rows = _some_rows(source, self.target_points, seed, "labels")
+        reduced = source.dim > self.axes
+        most = self.max_smoothing_if_reduced if reduced else self.max_smoothing
+        smoothing = self._safe_smoothing(source.points[rows], classes[rows], most)
+        rows = rows[: self.source_points]
+        scores = self._rounds(
+            Side.at(source.points[rows], source.weights[rows] / source.weights[rows].sum()),
+            Side.at(
+                target.points[sampled], target.weights[sampled] / target.weights[sampled].sum()
+            ),
+            classes=classes[rows],
+            graph=_Graph(self, target.points[nodes]),
+            smoothing=smoothing,
+        )
+        everywhere = scores.new_empty(len(target), scores.shape[1])
+        others = torch.ones_like(target.weights, dtype=torch.bool).index_fill_(0, nodes, False)
+        if others.any():
+            nearest = nearest_neighbours(target.points[others], target.points[sampled])
+            everywhere[others] = scores[nearest[:, 0]]
+        return everywhere.index_copy_(0, nodes, scores)
+
+    def _rounds(
+        self, source: Side, target: Side, *, classes: Tensor, graph: "_Graph", smoothing: int
+    ) -> Tensor:
+        """The scores on the graph's nodes, of which the target's points are the first."""
+        reduced, a, b = source.points.shape[1] > self.axes, source.weights, target.weights
+        (x, source_axes), (y, target_axes) = map(self._sphered, (source.points, target.points))
+        rotation = source_axes.T @ target_axes
+        x, y = (points / (float(points.square().sum(1).mean().sqrt()) or 1.0) for points in (x, y))
+        deviation = float((x[:512] @ rotation @ y[:512].T).square().mean().sqrt()) or 1.0
+        x, y = (points * (self.sharpness / (2 * deviation)) ** 0.5 for points in (x, y))
+
+        kernel = Kernel(SquaredEuclidean(), Entropy(), epsilon=1.0, blur=1.0)
+        budget, rounds = (
+            Budget(tol=self.round_tol),
+            self.rounds_if_reduced if reduced else self.rounds,
+        )
+        scores, carried = classes.new_zeros(2, len(graph.near), classes.shape[1])
+        for number in range(rounds):
+            # The labels' say grows as they settle.
+            length = (number / (rounds - 1) * self.label_cost / 2) ** 0.5
+            shares = b @ scores[: len(y)].double()
+            masses = self._reweighted(a, classes, shares, power=self.reweighting) if number else a
+            source = Side(with_scores(x @ rotation, classes, length), masses, source.potential)
+            target = Side(with_scores(y, scores[: len(y)], length), b, target.potential)
+            solved = solve_at(kernel, (source, target), max_sweeps=self.round_sweeps, budget=budget)
+            source, target = solved.sides
+            values = with_scores(x, classes, 1)
+            means = kernel.transposed().projection(target.points, source, values, target.potential)
+            partners, carried[: len(y)] = means.split([x.shape[1], classes.shape[1]], 1)
+            if reduced:
+                outer, _, inner = torch.linalg.svd((partners.T * b) @ y, full_matrices=False)
+                rotation = outer @ inner
+            scores = graph.smooth(carried.clamp_min(0), smoothing).add_(1e-12)
+            scores = (scores / scores.amax(1, keepdim=True)).square()
+            scores /= scores.sum(1, keepdim=True)
+        return scores
+
+    def _reweighted(
+        self, weights: Tensor, classes: Tensor, shares: Tensor, *, power: float
+    ) -> Tensor:
+        own = weights.contiguous() @ classes.double()
+        factors = shares / own.clamp_min(1e-300)
+        factors = factors.clamp(1 / self.max_reweighting, self.max_reweighting)
+        weights = weights * (classes.double() @ factors**power)
+        return weights / weights.sum()
+
+    def _safe_smoothing(self, points: Tensor, classes: Tensor, most: int) -> int:
+        """The most smoothing that leaves the source's own labels nearly as they are."""
+        graph, steps = _Graph(self, points), 1
+        smoothed = graph.smooth(classes, 1)
+        enough = self.labels_kept * _agreement(smoothed, classes)
+        while steps < most:
+            smoothed = graph.smooth(smoothed, steps)
+            if _agreement(smoothed, classes) < enough:
+                break
+            steps *= 2
+        return steps
+
+    def _sphered(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Leading principal coordinates, half whitened so that no one axis rules, and the axes."""
+        centred = points.double() - points.double().mean(0)
+        if points.shape[1] <= self.axes:
+            return centred, torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
+        _, deviations, axes = torch.linalg.svd(centred[: self.source_points], full_matrices=False)
+        deviations = deviations[: self.axes] / (float(deviations[0]) or 1.0)
+        axes = axes[: self.axes].T
+        return centred @ axes / deviations.clamp_min(1e-6).sqrt(), axes
 
 
 class _Graph:
     """Each point's nearest neighbours, and the points that have it as theirs."""
 
-    def __init__(self, points: Tensor) -> None:
-        near = nearest_neighbours(
-            points, points, min(_NEIGHBOURS + 1, max(1, len(points) // _ONE_IN))
-        )
-        self.near = near.cpu()
-        self.degrees = torch.bincount(self.near.flatten(), minlength=len(near)) + near.shape[1]
+    def __init__(self, settings: LabelInference, points: Tensor) -> None:
+        count = min(settings.neighbours + 1, int(len(points) * settings.max_neighbour_share))
+        self.near = near = nearest_neighbours(points, points, max(1, count)).cpu()
+        self.degrees = torch.bincount(near.flatten(), minlength=len(near)) + near.shape[1]
 
     def smooth(self, values: Tensor, steps: int) -> Tensor:
         # On the CPU, where sums are repeatable, so that every rank gets the same.
@@ -58,77 +198,5 @@ def _some_rows(cloud: PointCloud, count: int, *keys: int | str) -> Tensor:
     return rows[torch.randperm(len(rows), generator=stream(*keys))[:count]]
 
 
-def _safe_smoothing(points: Tensor, classes: Tensor, most: int) -> int:
-    """The most smoothing that leaves the source's own labels nearly as they are."""
-    graph, steps = _Graph(points), 1
-    smoothed = graph.smooth(classes, 1)
-    enough = _LABELS_KEPT * _agreement(smoothed, classes)
-    while steps < most:
-        smoothed = graph.smooth(smoothed, steps)
-        if _agreement(smoothed, classes) < enough:
-            break
-        steps *= 2
-    return steps
-
-
 def _agreement(scores: Tensor, classes: Tensor) -> float:
     return float((scores.argmax(1) == classes.argmax(1)).float().mean())
-
-
-def _sphered(points: Tensor) -> tuple[Tensor, Tensor]:
-    """Leading principal coordinates, half whitened so that no one axis rules, and their axes."""
-    centred = points.double() - points.double().mean(0)
-    if points.shape[1] <= _AXES:
-        return centred, torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
-    _, deviations, axes = torch.linalg.svd(centred[:_SOURCE_POINTS], full_matrices=False)
-    deviations, axes = deviations[:_AXES] / (float(deviations[0]) or 1.0), axes[:_AXES].T
-    return centred @ axes / deviations.clamp_min(1e-6).sqrt(), axes
-
-
-@torch.no_grad()
-def infer_scores(problem: Problem, seed: int, deadline: Deadline) -> Tensor:
-    """The target's class scores, (m, classes), each row summing to 1."""
-    source, target = (measure.reference for measure in problem.measures)
-    classes = source_classes(problem)
-    nodes = _some_rows(target, _MOST_GRAPH_POINTS, seed, "graph")
-    graph, sampled = _Graph(target.points[nodes]), nodes[:_TARGET_POINTS]
-    rows = _some_rows(source, _TARGET_POINTS, seed, "labels")
-    rounds, most = _MANY_FEATURES if source.dim > _AXES else _FEW_FEATURES
-    steps = _safe_smoothing(source.points[rows], classes[rows], most)
-
-    rows = rows[:_SOURCE_POINTS]
-    x, source_axes = _sphered(source.points[rows])
-    y, target_axes = _sphered(target.points[sampled])
-    classes, rotation = classes[rows], source_axes.T @ target_axes
-    a, b = (weights / weights.sum() for weights in (source.weights[rows], target.weights[sampled]))
-    x, y = (points / (float(points.square().sum(1).mean().sqrt()) or 1.0) for points in (x, y))
-    deviation = float((x[:512] @ rotation @ y[:512].T).square().mean().sqrt()) or 1.0
-    x, y = (points * (_SHARPNESS / (2 * deviation)) ** 0.5 for points in (x, y))
-
-    kernel = Kernel(SquaredEuclidean(), Entropy(), 1.0, 1.0)
-    sides = (unpriced(x, a), unpriced(y, b))
-    scores, carried = classes.new_zeros(2, len(nodes), classes.shape[1])
-    for round_ in range(rounds):
-        settled = round_ / (rounds - 1)  # The labels' say grows as they settle.
-        length, shares = (settled * _LABEL_COST / 2) ** 0.5, b @ scores[: len(y)].double()
-        masses = rebalanced(a, classes, shares, _TRUST_IN_SHARES) if round_ else a
-        left = Side(widened(x @ rotation, classes, length), masses, sides[0].potential)
-        right = Side(widened(y, scores[: len(y)], length), b, sides[1].potential)
-        sides = anneal(kernel, left, right, 1.0, _ROUND_TOL, _ROUND_SWEEPS, deadline)[:2]
-        values = widened(x, classes, 1)
-        means = kernel.transposed().projection(right.points, sides[0], values, sides[1].potential)
-        partners, carried[: len(y)] = means.split([x.shape[1], classes.shape[1]], 1)
-        if source.dim > _AXES:
-            outer, _, inner = torch.linalg.svd((partners.T * b) @ y, full_matrices=False)
-            rotation = outer @ inner
-        scores = graph.smooth(carried.clamp_min(0), steps).add_(1e-12)
-        scores = (scores / scores.amax(1, keepdim=True)).square()
-        scores /= scores.sum(1, keepdim=True)
-        if deadline.passed():
-            break
-    everywhere = scores.new_empty(len(target), scores.shape[1])
-    others = torch.ones_like(target.weights, dtype=torch.bool).index_fill_(0, nodes, False)
-    if others.any():
-        nearest = nearest_neighbours(target.points[others], target.points[sampled])
-        everywhere[others] = scores[nearest[:, 0]]
-    return everywhere.index_copy_(0, nodes, scores)

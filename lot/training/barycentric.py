@@ -1,45 +1,25 @@
 """Algorithm 2: a network that approximates the plan's barycentric projection."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from lot.geometry.costs import CostLike, as_cost
-from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.problem import can_refine
+from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
+from lot.mapping.debiasing import DebiasingTrial
+from lot.mapping.preparation import Debias, Preparation, requested_debias, require_debiasable
+from lot.mapping.targets import Partners
 from lot.networks.architectures import Architecture, Network, in_blocks
 from lot.networks.maps import NetworkMap
-from lot.reductions.kernel import Side
-from lot.results.debiasing import Gauge
-from lot.results.holdout import jittered, split
+from lot.problems.problem import Problem
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.solvers.ascent import tempered
-from lot.solvers.debias import Shrinkage
-from lot.solvers.luck import lenient_target
 from lot.training.mapping import MapStage
 from lot.training.stage import OptimizerName
-
-_MOST_PROJECTED_PAIRS = 1 << 32  # Up to here, one exact pass costs less than the steps' partners.
-_PROJECTION_TIME, _FILLING_TIME = 1 / 2, 1 / 4  # Shares of a time limit; the rest is for steps.
-_CHECKS, _FEWEST_STEPS_PER_CHECK = 25, 20  # Often enough to catch the start of overfitting.
-_SCORE_NOISE = 0.02  # A later map that scores this much worse is, as a rule, no worse.
-_SMALL_CLOUD, _COPIES = 8192, 32  # A network learns a smaller cloud by heart without such copies.
-_MOST_COPIED, _COPIES_WEIGHT = 1 << 16, 4  # The copies fill the gaps, so they outweigh the points.
-_MOST_FILLING_WORK, _PAIR_WORK = 1 << 37, 50  # In multiply-adds; a pair costs its d plus this.
-_MOST_DRAWS, _DRAWN_NUMBERS = 32, 1024  # Partners for each point, and fewer of large ones.
-_HEAVIEST_ROW = 10  # A row's weight is tempered past this, so that one cannot rule a step.
-_LOSS_SMOOTHING = 0.02  # The logged loss averages about fifty steps.
-_MOST_TWINS = 1 << 13  # More points hardly change the measured shrinkage.
-_UNBLURRED = 1e-3  # A debiased map starts from the Gaussians' map at this share of epsilon.
-_ENOUGH_VISITS = 200  # More visits of each point only overfit.
 
 
 class BarycentricMapModule(MapStage):
@@ -78,10 +58,15 @@ class BarycentricMapModule(MapStage):
 
     stem = "map"
     default_steps = 1500  # Enough for the default network; longer starts to overfit.
+    checks = 25  # Often enough to catch the start of overfitting.
+    min_steps_per_check = 20
+    score_noise = 0.02  # A later map that scores this much worse is, as a rule, no worse.
+    loss_smoothing = 0.02  # The logged loss averages about fifty steps.
+    unblurred_share = 1e-3  # A debiased map starts from the Gaussians' at this share of the blur.
+    enough_visits = 200  # More visits of each point only overfit.
     running_loss: Tensor
-    shrinkage: Shrinkage | None = None
-    _gauge: Gauge | None = None
-    _trimmed = False
+    _trial: DebiasingTrial | None = None
+    _calibrated = False
 
     def __init__(
         self,
@@ -102,7 +87,12 @@ class BarycentricMapModule(MapStage):
         debias: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__(
-            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
+            max_steps=max_steps,
+            max_seconds=max_seconds,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            gradient_clip_val=gradient_clip_val,
         )
         self.aim(direction)
         self.plan, self.distance = plan, as_cost(distance)
@@ -110,29 +100,41 @@ class BarycentricMapModule(MapStage):
         self.fewest_partners = partners if exact_targets else 0
         if debias not in (True, False, "auto"):
             raise ValueError(f"debias must be true, false or 'auto', not {debias!r}")
-        if debias is True and not self.distance.quadratic:
-            raise ValueError("debiasing corrects a mean, so it needs the distance sqeuclidean")
+        if debias is True:
+            require_debiasable(self.distance)
         self.debias = debias
-        #: The share of the shrinkage that is added back; None until "auto" is settled.
-        self.strength = None if debias == "auto" else float(debias)
+        #: The share of the shrinkage that is added back, once that is settled.
+        self.debiasing: Debias | None = None
         self._given_network = (as_network(network),)
-        #: Each training point's exact projection, where those are computed.
-        self.targets: Tensor | None = None
 
     def training_step(self, batch: PairBatch, batch_idx: int) -> None:
-        """Algorithm 2: descend E[H(x, y) d(y, f(x))], with y summed out beforehand if it can be."""
+        """Algorithm 2: descend E[H(x, y) d(y, f(x))] over the pairs of two independent batches."""
         x, y = batch
-        mapped = self.map(x.points[:, : self._dim])
-        loss = self._exact_loss(mapped, x) if y is None else self._batch_loss(mapped, x, y)
-        self.running_loss.lerp_(loss.detach(), max(_LOSS_SMOOTHING, 1 / (self.progress.steps + 1)))
-        self.log(f"{self.name}/loss", self.running_loss)
+        partners = self.targets(
+            x, y, self.stream("partners", self.global_rank, self.progress.steps)
+        )
+        loss = self._loss(partners, self.map(x.points))
+        self._log_smoothed(loss)
         self.descend(loss)
+
+    def _loss(self, partners: Partners, mapped: Tensor) -> Tensor:
+        """As a share of the target's own spread."""
+        distances = self.distance.paired(partners.points, mapped[:, None])
+        return partners.masses @ distances.mean(1) / self._unit
+
+    def _log_smoothed(self, loss: Tensor) -> None:
+        weight = max(self.loss_smoothing, 1 / (self.progress.steps + 1))
+        self.log(f"{self.name}/loss", self.running_loss.lerp_(loss.detach(), weight))
 
     @property
     def transport(self) -> Transport:
         result = super().transport
         if self.direction == "forward":
-            result.debiased = bool(self.strength) or self._trimmed
+            strength, reason = self.debiasing or Debias(0.0)
+            if self._calibrated:
+                reason += "; the trained map's spread was then calibrated"
+            result.debiased = bool(strength) or self._calibrated
+            result.recipe = result.recipe.choosing("debias", strength, reason)
             result.map_steps, result.map_loss = self.progress.steps, float(self.running_loss)
         return result
 
@@ -140,142 +142,67 @@ class BarycentricMapModule(MapStage):
     def has_default_network(self) -> bool:
         return self._given_network[0] is None
 
-    def _exact_loss(self, mapped: Tensor, x: Batch) -> Tensor:
-        _, weights, rows = x
-        assert self.targets is not None
-        if (marginal := self.view.problem.kernel.row_marginal).relaxed:
-            weights = weights * marginal.density(self.view.sides[0].potential[rows]) / self._mass
-        return weights @ self.distance.paired(self.targets[rows], mapped) / self._unit
-
-    def _batch_loss(self, mapped: Tensor, x: Batch, y: Batch) -> Tensor:
-        kernel, values = self.view.problem.kernel, y.points[:, : self._dim]
-        target = Side.of(y, self._potential(1, y))
-        if self.distance.quadratic:
-            # Up to a constant, a row's term is its mass times the distance to its mean partner.
-            sums, means = kernel.expectation(x.points, self._potential(0, x), target, values)
-            means = self._debiased(means, x.points, x.indices)
-            row_losses = self.distance.paired(means, mapped)
-        else:
-            # A few partners drawn from each row stand for all, which spares p x p x d work.
-            whole = y.indices is not None and len(values) == len(self.view.sides[1].points)
-            known = whole and kernel.balanced and kernel.regularizer.multiplicative
-            u = None if known else self._potential(0, x)
-            quantiles = self._quantiles(len(mapped))
-            sums, drawn = kernel.quantile_partners(x.points, u, target, quantiles)
-            row_losses = self.distance.paired(values[drawn].double(), mapped[:, None]).mean(1)
-        return (x.weights * tempered(sums, _HEAVIEST_ROW)) @ row_losses / self._mass / self._unit
-
-    def _quantiles(self, rows: int) -> Tensor:
-        count = min(_MOST_DRAWS, 1 + _DRAWN_NUMBERS // self._dim)
-        generator = self.stream("partners", self.global_rank, self.progress.steps)
-        return (torch.arange(1, count + 1) - torch.rand(rows, count, generator=generator)) / count
-
-    @torch.no_grad()
-    def _potential(self, side: int, batch: Batch) -> Tensor:
-        if batch.indices is not None:
-            return self.view.sides[side].potential[batch.indices]
-        return (self.view if side == 0 else self._reverse_view).potential_at(batch.points)
+    def require_suitable(self, problem: Problem) -> None:
+        if self.debias is True:
+            require_debiasable(self.distance, problem)
 
     def build(self) -> None:
-        problem = self.view.problem
-        network = self.new_network(self._given_network[0], problem.source_shape, scalar=False)
+        source, target = (problem := self.view.problem).measures
+        self.require_suitable(problem)
+        outputs, shape = (None, None) if problem.same_space else (target.dim, target.shape)
+        given = self._given_network[0]
+        network = self.new_network(given, source.shape, scalar=False, outputs=outputs)
         affine = self.warm_start and isinstance(network, Network) and not network.bounded
-        self.hold(NetworkMap(network, problem.source_shape, problem.dim, affine))
+        self.hold(NetworkMap(network, source.shape, affine=affine, output_shape=shape))
         self.register_buffer("running_loss", torch.zeros((), dtype=torch.float64))
 
     def place(self) -> None:
         super().place()
-        problem, self._reverse_view = self.view.problem, self.view.reversed()
-        self._dim, self._mass = problem.dim, min(max(self.view.mass, 1e-30), 1e30)
-        y = problem.target.sample(512, self.stream("unit"))[:, : self._dim].double()
+        assert self.plan is not None
+        y = self.view.problem.target.sample(512, self.stream("unit")).double()
         self._unit = float(self.distance.paired(y, y.flip(0)).mean()) / 2 or 1.0
-        self._training: Measure = problem.source
-        if self.exact_targets and isinstance(problem.source, PointCloud):
-            self._training, self._held_rows = split(problem.source, self.data.seed)
-            pairs = len(problem.source) * len(problem.target.reference)
-            if self.distance.quadratic and pairs <= _MOST_PROJECTED_PAIRS:
-                self.targets = self._in_time(_PROJECTION_TIME, self.view.projection)
+        requested = requested_debias(
+            self.debias,
+            self.view,
+            self.distance,
+            default_epsilon=self.plan.recipe.default_epsilon,
+            bounded_output=getattr(self.map.network, "bounded", False),
+        )
+        preparation = Preparation(
+            distance=self.distance,
+            exact=self.exact_targets,
+            partners=self.partners,
+            seed=self.data.seed,
+            name=self.name,
+            deadline=self.progress.deadline,
+        )
         with self.progress.together():
-            self._choose_debiasing()
-        if self.targets is not None:
-            points, _, rows = problem.source.reference.whole()
-            target = self.view.sides[1]
-            if self._gauge and (lenient := self._lenient_target()):
-                with self.progress.together():
-                    self.targets = problem.kernel.projection(points, lenient, lenient.points)
-                target = lenient
-            self.targets = self._debiased(self.targets, points, rows)
-            self._fill_gaps(target)
-
-    def _lenient_target(self) -> Side | None:
-        with self.progress.together():
-            return lenient_target(self.view.problem, self.progress.deadline(_FILLING_TIME))
-
-    def _choose_debiasing(self) -> None:
-        """Settle "auto", once: a resumed stage keeps its choice."""
-        problem = self.view.problem
-        plain = self.distance.quadratic and can_refine(problem) and problem.default_epsilon
-        bounded = getattr(self.map.network, "bounded", False)
-        gauged = self.debias == "auto" and plain and not bounded
-        if gauged or self.strength:
-            count = self.partners if self.targets is None else _MOST_TWINS
-            deadline = self.progress.deadline(_FILLING_TIME)
-            self.shrinkage = Shrinkage(problem, count, self.data.seed, deadline)
-            self._gauge = Gauge(self.view, self.shrinkage) if gauged else None
-        if self.strength is None:
-            self.strength = self._gauge.strength() if self._gauge else 0.0
-
-    def _debiased(self, means: Tensor, points: Tensor, rows: Tensor | None) -> Tensor:
-        if not (self.strength and self.shrinkage):
-            return means
-        return means + self.strength * self.shrinkage(points[:, : self._dim], rows)
-
-    def _in_time(self, share: float, work: Callable[[], Tensor]) -> Tensor | None:
-        """The result of `work`, unless the time limit's `share` ends it first."""
-        with self.progress.together():
-            self.view.sides  # noqa: B018  They are kept, so they must not be cut short.
-            with (deadline := self.progress.deadline(share)).cutting_passes():
-                result = work()
-            return None if deadline.passed() else result
-
-    def _fill_gaps(self, target: Side) -> None:
-        """A small cloud alone would be learnt by heart, and the projection is known everywhere."""
-        problem, cloud = self.view.problem, self._training.reference
-        kernel, count = problem.kernel, min(_COPIES * len(cloud), _MOST_COPIED)
-        cheap = count * len(target.points) * (cloud.dim + _PAIR_WORK) <= _MOST_FILLING_WORK
-        small = len(self._held_rows) > 0 and len(cloud) <= _SMALL_CLOUD
-        plain = kernel.balanced and not problem.label_columns
-        if not (plain and small and cheap):
-            return
-        points, rows = jittered(cloud, count, self.stream("jitter"))
-        project = partial(kernel.projection, points, target, target.points)
-        if (means := self._in_time(_FILLING_TIME, project)) is not None:
-            assert self.targets is not None
-            means = self._debiased(means, points, rows)
-            weights = nn.functional.pad(cloud.weights, (0, count), value=_COPIES_WEIGHT / count)
-            self._training = PointCloud(torch.cat([cloud.points, points]), weights)
-            self.targets = torch.cat([self.targets, means])
+            self.targets, self.debiasing, self._trial = preparation.prepare(
+                self.view, self.debiasing or requested, with_trial=requested.strength is None
+            )
 
     def sampled_measures(self) -> tuple[Measure, Measure | None]:
-        if self.targets is not None:
-            return self._training, None
-        # The reference cloud's potential is known, so many partners cost little.
-        target = self.view.problem.target
-        return self._training, target.reference if self.exact_targets else target
+        return self.targets.source, self.targets.target
 
     def enough_steps(self) -> float:
-        source = self._training
+        source = self.targets.source
         if not isinstance(source, PointCloud):
             return math.inf
-        return max(self.default_steps, _ENOUGH_VISITS * len(source) // self.points_per_batch)
+        return max(self.default_steps, self.enough_visits * len(source) // self.points_per_batch)
+
+    @property
+    def strength(self) -> float:
+        """The share of the shrinkage that the targets have had added back."""
+        return (self.debiasing and self.debiasing.strength) or 0.0
 
     def start(self) -> None:
+        problem = self.view.problem
         if self.map.affine:
-            problem = self.view.problem
-            kernel = problem.kernel.widened(_UNBLURRED if self.strength else 1)
-            self.map.start_from_gaussians(replace(problem, kernel=kernel))
+            sharp = self.strength or not self.view.coupling.epsilon
+            blur = problem.kernel.widened(self.unblurred_share if sharp else 1).blur
+            self.map.start_from_gaussians(problem.with_kernel(blur=blur))
         elif self.warm_start and isinstance(self.map.network, Network):
-            self.map.start_from_mean(self.view.problem)
+            self.map.start_from_mean(problem)
         self.reset_copies()
         self.check()
 
@@ -283,31 +210,37 @@ class BarycentricMapModule(MapStage):
         loss = float(self.running_loss)
         self.figures = {"loss": loss} if self.progress.steps else {}
         score = 0.0 if math.isfinite(loss) else math.nan
-        if self.targets is not None and len(rows := self._held_rows):
-            points, weights, _ = self.view.sides[0].rows(rows)
-            mapped = in_blocks(self.average, points[:, : self._dim])
-            score = float(self._exact_loss(mapped, Batch(points, weights / weights.sum(), rows)))
+        if held_out := self.targets.held_out():
+            points, partners = held_out
+            score = float(self._loss(partners, in_blocks(self.average, points)))
             self.figures["held_out_loss"] = score
-        self.offer(score, _SCORE_NOISE)
-        if self.progress.stop_reason and self._gauge and len(self.best.matrix):
-            self._trimmed = self._gauge.trim(self.best, self.strength or 0.0)
-        self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
+        self.offer(score, self.score_noise)
+        if self.progress.stop_reason and self._trial and len(self.best.matrix):
+            self._calibrated = self._trial.calibrate(self.best, self.strength)
+        self.progress.schedule_check(self.checks, self.min_steps_per_check)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["lot"] |= {"debias": self.strength, "trimmed": self._trimmed}
+        strength, reason = self.debiasing or Debias(None)
+        checkpoint["lot"] |= {
+            "debias": strength,
+            "debias_reason": reason,
+            "trimmed": self._calibrated,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.strength = checkpoint["lot"].get("debias", 0.0)
-        self._trimmed = checkpoint["lot"].get("trimmed", False)
+        saved = checkpoint["lot"]
+        strength, reason = saved.get("debias", 0.0), saved.get("debias_reason")
+        if strength is not None:
+            self.debiasing = Debias(strength, reason or "it is the checkpoint's")
+        self._calibrated = saved.get("trimmed", False)
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """Also E d(Y, f(x)), with one partner Y drawn from the plan for each point."""
-        view, x = self.view.to(self.device), batch[self.direction == "inverse"]
+        coupling, x = self.view.coupling.to(self.device), batch[self.direction == "inverse"]
         assert x is not None
-        points, target = view.priced(x).points, view.sides[1]
-        drawn = view.problem.kernel.draw_partners(points, target, self.stream(split))
-        partners = target.points[drawn, : view.problem.dim].double()
+        rows = coupling.draw_partners(x._replace(indices=None), self.stream(split))
+        partners = coupling.problem.target.reference.points[rows].double()
         loss = (x.weights * self.distance.paired(partners, self.average(x.points))).sum()
         return {f"{split}_loss": float(loss), **super().evaluate(batch, split)}

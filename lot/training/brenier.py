@@ -9,16 +9,18 @@ from torch import Tensor
 from lot.geometry.costs import SquaredEuclidean
 from lot.geometry.gaussian import MOST_DIMENSIONS, shared_frame
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.problem import Problem, require_positive
 from lot.geometry.randomness import borrowed_global_state
 from lot.geometry.sampler import PairBatch
+from lot.geometry.validation import require_positive
 from lot.networks.architectures import default_architecture, frozen_copy, in_blocks
 from lot.networks.gradients import GradientField, GradientMLP, InverseGuess
 from lot.networks.maps import NetworkMap
+from lot.problems.problem import Problem
 from lot.reductions.precision import full_precision
 from lot.results.distances import sliced_distance
 from lot.results.transport import Transport
-from lot.solvers.quantize import stratified_rows
+from lot.solvers.cells import stratified_rows
+from lot.solvers.outcome import Outcome
 from lot.training.refiner import Refiner
 from lot.training.stage import OptimizerName
 
@@ -38,7 +40,7 @@ _POINTS_PER_DIMENSION = 100  # With fewer, a close fit of the training points pr
 
 
 def has_gradient_map(problem: Problem) -> bool:
-    return type(problem.kernel.cost) is SquaredEuclidean and problem.dim <= MOST_DIMENSIONS
+    return type(problem.kernel.cost) is SquaredEuclidean and problem.source.dim <= MOST_DIMENSIONS
 
 
 class BrenierModule(Refiner):
@@ -91,7 +93,12 @@ class BrenierModule(Refiner):
         gradient_clip_val: float | None = None,
     ) -> None:
         super().__init__(
-            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
+            max_steps=max_steps,
+            max_seconds=max_seconds,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            gradient_clip_val=gradient_clip_val,
         )
         self.aim(direction)
         require_positive(width=width)
@@ -146,13 +153,13 @@ class BrenierModule(Refiner):
     def build(self) -> None:
         problem = self.view.problem
         self.require_suitable(problem)
-        dim, shape = problem.dim, problem.source_shape
+        dim, shape = problem.source.dim, problem.source.shape
         width = self.width or default_architecture(dim).hidden[0]
         guess_width = max(width, min(int(_GUESS_UNITS * dim), _MOST_GUESS_UNITS))
         with borrowed_global_state(self.stream("weights")):
             field = GradientMLP([width] * _DEPTH).build(shape, scalar=False)
             self.guess = InverseGuess(dim, [guess_width] * _DEPTH)
-        learned = NetworkMap(field, shape, dim, affine=False)
+        learned = NetworkMap(field, shape, affine=False)
         source, target = (measure.reference for measure in problem.measures)
         inward, target_frame, outward = shared_frame(source, target)
         learned.centre.copy_(source.mean)
@@ -203,7 +210,7 @@ class BrenierModule(Refiner):
         elif self._is_worse(terms, (len(z), len(w))):
             self.strikes += 1
             if self.strikes >= _STRIKES:
-                self.progress.stop_reason = self.progress.stop_reason or "stalled"
+                self.progress.stop_reason = self.progress.stop_reason or Outcome.OVERFITTING
         else:
             self.strikes.zero_()
             self.best.load_state_dict(self.average.state_dict())
@@ -230,7 +237,7 @@ class BrenierModule(Refiner):
         near, far = (sliced_distance(one.points, y.points, x.weights, y.weights) for one in images)
         score, baseline = self.score(self.best), float(self.baseline)
         self.figures["score"] = score
-        many = min(len(x.points), len(y.points)) >= _POINTS_PER_DIMENSION * problem.dim
+        many = min(len(x.points), len(y.points)) >= _POINTS_PER_DIMENSION * problem.source.dim
         self.improved.fill_(near * score < far * baseline and (many or score < baseline))
 
     @property

@@ -6,27 +6,38 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lot.couplings.dual import DualCoupling
 from lot.geometry.arrays import ArrayLike
 from lot.geometry.components import ProjectedCost
 from lot.geometry.costs import CostLike, as_cost
-from lot.geometry.labels import source_classes
 from lot.geometry.measures import Measure
-from lot.geometry.problem import Problem
 from lot.geometry.regularizers import Regularizer, as_regularizer
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
+from lot.io.solver_records import as_solver
+from lot.io.starts import start_for
 from lot.metrics.plan_quality import PlanQuality
 from lot.networks.architectures import Architecture
-from lot.networks.potentials import AnchoredPotential, ClosedForm, Potential
-from lot.reductions.kernel import Kernel, Side
+from lot.networks.potentials import ClosedForm
+from lot.problems.labels import one_hot_classes
+from lot.problems.problem import Problem
+from lot.problems.recipe import GIVEN, Recipe, precision_name
 from lot.reductions.workers import agreed
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.solvers.convergence import Totals
-from lot.solvers.dual import DualSolver, scales_of
-from lot.solvers.learners import Learner
-from lot.solvers.options import Options, pose
+from lot.solvers.auto import choose_solver
+from lot.solvers.base import Solver
+from lot.solvers.budget import Budget
+from lot.solvers.checks.figures import Totals
+from lot.solvers.events import Iteration, Listener
+from lot.solvers.label_inference import LabelInference
+from lot.solvers.options import Options, SolverName
+from lot.solvers.posing import FLOAT32_TOO_COARSE, Posed, pose, with_row_terms
 from lot.solvers.solution import Solution
+from lot.solvers.start import Start
+from lot.solvers.stochastic.dual import DualAscent
+from lot.solvers.stochastic.run import AscentRun
+from lot.training.dual_checkpoints import Scales, possible_scales, restored_best, stored_best
 from lot.training.stage import OptimizerName, Stage
 
 
@@ -53,7 +64,7 @@ class DualOTModule(Stage):
         tol: Training stops once the marginal error is below this; 0 spends the whole budget.
         max_steps: The budget in steps.
         max_seconds: The budget in seconds, warm start included.
-        warm_start: Start from a coarse problem (two vectors) or from the measures' Gaussians.
+        warm_start: Let a quicker solver go first (two vectors), or start from the Gaussians' plan.
         sgd_step: Update vectors as the paper does, u_i += sgd_step * (1 - E_j H_ij), in place of
             the averaged log-domain step.
         initial_epsilon_factor: Epsilon falls from this many times its value, in half the budget.
@@ -62,6 +73,15 @@ class DualOTModule(Stage):
         optimizer: The optimizer for networks.
         gradient_clip_val: The largest norm of the networks' gradient.
         mask: An (n, m) table that is true where a pair of points is allowed.
+        source_groups: (n,) groups of the source's rows. Mass stays within equal groups.
+        target_groups: (m,) groups of the target's.
+        solver: "auto", "sinkhorn", "multiscale", "sparse", "dual", "semidual", or a Solver. One
+            that takes no stochastic steps does all its work before the first.
+        init: An earlier plan to begin from, which may be between other points, or its path.
+
+    Attributes:
+        listeners: Functions that are called with each of the solver's iterations.
+        recipe: What each "auto" became, once the module has its data.
 
     Example:
         >>> import lot, pytorch_lightning as pl
@@ -72,8 +92,7 @@ class DualOTModule(Stage):
     """
 
     name = "dual"
-    solver_class = DualSolver
-    widest_blur = 1.0  #: A pipeline that has time for a sharper map lowers this; see `pose`.
+    auto_solver = "auto"  #: What the solver "auto" stands for.
 
     def __init__(
         self,
@@ -100,125 +119,221 @@ class DualOTModule(Stage):
         optimizer: OptimizerName = "soap",
         gradient_clip_val: float | None = None,
         mask: ArrayLike = None,
+        source_groups: ArrayLike = None,
+        target_groups: ArrayLike = None,
+        solver: SolverName | Solver = "auto",
+        init: str | Plan | Transport | None = None,
     ) -> None:
         super().__init__(
-            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
+            max_steps=max_steps,
+            max_seconds=max_seconds,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            gradient_clip_val=gradient_clip_val,
         )
-        asked = (epsilon, regularizer, cost, components, source_penalty, target_penalty, use_labels)
-        networks = (as_network(source_potential), as_network(target_potential))
-        finer = (epsilon_scale, *networks, label_weight, sgd_step, initial_epsilon_factor)
-        self.options = Options(*asked, tol, max_steps, warm_start, *finer, mask)
+        self.options = Options(
+            epsilon=epsilon,
+            epsilon_scale=epsilon_scale,
+            regularizer=regularizer,
+            cost=cost,
+            components=components,
+            source_penalty=source_penalty,
+            target_penalty=target_penalty,
+            use_labels=use_labels,
+            label_weight=label_weight,
+            mask=mask,
+            source_groups=source_groups,
+            target_groups=target_groups,
+            solver=self.auto_solver if solver == "auto" else as_solver(solver),
+            tol=tol,
+            max_steps=max_steps,
+            warm_start=warm_start,
+            source_potential=as_network(source_potential),
+            target_potential=as_network(target_potential),
+            sgd_step=sgd_step,
+            initial_epsilon_factor=initial_epsilon_factor,
+        )
         vars(self).update(vars(self.options))  # Each argument reads as an attribute too.
-        self._recalled: Problem | None = None
+        self.init = init
+        self.listeners: list[Listener] = []
+        #: Where the solver is to begin: from `init`, or from an interrupted solve's last restart.
+        self.beginning: Start | None = None
+        self._recalled: Plan | None = None
+        self._scores: Tensor | None = None
+        self._plan: Plan | None = None
 
     def training_step(self, batch: PairBatch, batch_idx: int) -> None:
         """Algorithm 1: ascend the dual over the p x p pairs of two independent batches."""
         x, y = batch
-        dual = self.solver.dual_on(x, y, self.u(x), self.v(y))
+        assert y is not None
+        dual = self.run.dual_on(x, y, self.u(x), self.v(y))
         self.log("dual/objective", dual.objective)
-        self.descend(*self.solver.ascend(dual))
+        self.descend(*self.run.ascend(dual))
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.plan.barycentric(points)
+        # Lightning gives a module the points that it trained on, which are in the problem's units.
+        return Plan.of(self.plan.solution, self.data.kind).barycentric(points)
 
     @property
     def plan(self) -> Plan:
-        if self.data is None or self.solver.best is None:
+        if self.data is None or self.run.best is None:
             raise RuntimeError("there is no plan yet: fit the module first")
-        if not isinstance(self.solver.best, Plan):
-            self.solver.best = Plan.of(self.solver.best, self.data.kind)
-        return self.solver.best
+        if self._plan is None or self._plan.solution is not self.run.best:
+            self._plan = self._as_plan(self.run.best)
+        return self._plan
 
     @property
     def latest(self) -> Plan | None:
         """The plan at the latest check, which need not be the best."""
-        latest = self.solver.latest if self.data else None
-        return Plan.of(latest, self.data.kind) if latest else None
+        latest = self.run.latest if self.data else None
+        return self._as_plan(latest) if latest else None
+
+    def _as_plan(self, solution: Solution) -> Plan:
+        return Plan.of(solution, self.data.kind, layouts=self.data.layouts, recipe=self.recipe)
 
     @property
     def problem(self) -> Problem:
-        return self.solver.problem
+        return self.run.problem
 
     def build(self) -> None:
-        problem = self._recalled or pose(*self.data.measures, self.options, self.widest_blur)
-        seed, size = self.data.seed, self.points_per_batch
-        self.solver = solver = self.solver_class(problem, self.options, self.progress, seed, size)
-        self.u, self.v, self.default_steps = solver.u, solver.v, solver.default_steps
+        problem, solver, self.recipe = self._posed()
+        self._unlabelled, self.beginning = problem, start_for(self.init, problem)
+        ascent = solver if isinstance(solver, DualAscent) else DualAscent(warm_start=solver)
+        self.batch_size = self.batch_size or ascent.batch_size
+        self.run = run = AscentRun(
+            ascent,
+            problem,
+            Budget(tol=self.options.tol, seed=self.data.seed, listeners=(self._report,)),
+            self.progress,
+            batch_size=self.points_per_batch,
+            start_only=ascent is not solver,
+        )
+        self.u, self.v, self.default_steps = run.u, run.v, run.default_steps
+        self.fewest_partners = ascent.partners_per_step(run)
         if self.options.use_labels:
-            shape = (len(problem.target.reference), source_classes(problem).shape[1])
+            shape = (problem.shape[1], one_hot_classes(problem.source).shape[1])
             self.register_buffer("target_scores", torch.zeros(shape, dtype=torch.float32))
         if not any(parameter.requires_grad for parameter in self.parameters()):
             # Optimizers and DDP both refuse a module without parameters.
             self.placeholder = nn.Parameter(torch.zeros(()))
 
+    def _posed(self) -> Posed:
+        if self._recalled is None:
+            return pose(*self.data.measures, self.options)
+        problem = with_row_terms(_with_parts(self._recalled.problem, self.options), self.options)
+        return Posed(problem, choose_solver(problem, self.options).solver, self._recalled.recipe)
+
+    def _report(self, event: Iteration) -> None:
+        for listener in self.listeners:
+            listener(event)
+
+    def _set_problem(self, unlabelled: Problem) -> None:
+        """Give the run this problem, with the labels if the target's are known yet."""
+        self._unlabelled = self.run.problem = unlabelled
+        if self._scores is not None:
+            weight = self.options.label_weight
+            self.run.problem = LabelInference().labelled(unlabelled, self._scores, weight=weight)
+        self.recipe = replace(self.recipe, epsilon=unlabelled.epsilon)
+
     def place(self) -> None:
-        self.solver.place(self.device, double=self.dtype == torch.float64)
+        problem = self._unlabelled.to(self.device)
+        if self.dtype == torch.float64:
+            problem = problem.with_kernel(dtype=torch.float64)
+            self.recipe = self.recipe.choosing("precision", "float64", "the Trainer's is 64-true")
+        self.run.move_to(self.device)
+        self._set_problem(problem)
 
     def start(self) -> None:
-        if agreed(spread := self.problem.spread) + agreed(-spread) > 1e-4 * spread:
-            raise ValueError("the ranks hold different data; each must load the same measures")
-        self.solver.start()
-        self.figures = _figures(self.solver.latest)
+        self._agree_with_other_ranks()
         if self.options.use_labels:
-            self.get_buffer("target_scores").copy_(self.solver.scores)
+            self._scores = LabelInference().target_scores(self._unlabelled, self.data.seed)
+            self.get_buffer("target_scores").copy_(self._scores)
+            self._set_problem(self._unlabelled)
+        self.run.start(self.beginning)
+        self.figures = _figures(self.run.latest)
+
+    def _agree_with_other_ranks(self) -> None:
+        """Unlike processors round differently, but all must solve one problem by one recipe."""
+        problem, own = self._unlabelled, Scales.of(self._unlabelled)
+        shared = Scales(*map(agreed, own))
+        if shared.spread + agreed(-own.spread) > 1e-4 * shared.spread:
+            raise ValueError("the ranks hold different data; each must load the same measures")
+        if agreed(precision_name(problem) == "float64") and self.recipe.precision != "float64":
+            problem = problem.with_kernel(dtype=torch.float64)
+            self.recipe = self.recipe.choosing("precision", "float64", FLOAT32_TOO_COARSE)
+        self._set_problem(problem if shared == own else shared.applied(problem))
 
     def check(self) -> None:
-        self.solver.check()
-        self.figures = _figures(self.solver.latest)
+        self.run.check()
+        self.figures = _figures(self.run.latest)
 
     def finish(self) -> None:
         if not self.progress.stop_reason:
             self.check()  # A checkpoint from between two checks is ahead of its best plan.
-        self.solver.finish()
+        self.run.finish()
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """The dual on the batch, which may be of new points, and the whole plan's own figures."""
-        current = self.solver.solution(self.u.snapshot(), self.v.snapshot(), None)
-        plan = self.plan if self.progress.stop_reason else Plan.of(current, self.data.kind)
-        plan, (x, y) = plan.to(self.device), batch
-        assert y is not None
-        objective, *_ = plan.problem.kernel.dual(plan.priced(x), plan.reversed().priced(y))
-        return {f"{split}_objective": float(objective), **_figures(plan)}
+        solution, budget = self.run.best, self.run.budget
+        if solution is None or not self.progress.stop_reason:
+            solution = Solution(self.run.current(), tol=budget.tol, seed=budget.seed)
+        coupling = solution.coupling.to(self.device)
+        x, y = (side._replace(indices=None) for side in batch if side is not None)
+        sides = (coupling.side_of(x), coupling.reversed().side_of(y))
+        objective, *_ = coupling.problem.embedded.kernel.dual(*sides)
+        return {f"{split}_objective": float(objective), **_figures(solution.to(self.device))}
 
     def sampled_measures(self) -> tuple[Measure, Measure]:
-        return self.problem.measures
+        return self.problem.embedded.measures
 
     def averaged_pairs(self) -> list[tuple[nn.Module, nn.Module]]:
         return self.u.averaged_pairs() + self.v.averaged_pairs()
 
     def given(self) -> Transport:
         """The problem alone. Its cost and regularizer come back with the other arguments."""
-        problem, unknown = _with_parts(self.solver.unlabelled, Options()), ClosedForm()
-        totals, data = Totals(*[0.0] * len(Totals._fields)), self.data
-        plan = Plan(problem, unknown, unknown, 0, data.seed, totals, kind=data.kind)
-        return Transport(plan, layouts=data.layouts)
+        unknown = DualCoupling(_with_parts(self._unlabelled, Options()), ClosedForm(), ClosedForm())
+        totals = Totals(*[0.0] * len(Totals._fields))
+        return Transport(
+            self._as_plan(Solution(unknown, tol=0, seed=self.data.seed, totals=totals))
+        )
 
     def recall(self, stored: Transport | None) -> Transport | None:
-        self._recalled = _with_parts(stored.plan.problem, self.options) if stored else None
+        self._recalled = stored.plan if stored else None
         return stored
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["lot"]["scales"] = scales_of(self.problem)
-        if (best := self.solver.best) is not None:
-            potentials = (best.source_potential, best.target_potential)
-            checkpoint["lot"]["best_potentials"] = [side.state_dict() for side in potentials]
-            checkpoint["lot"]["best_totals"] = best.totals._asdict()
+        checkpoint["lot"]["scales"] = tuple(Scales.of(self.problem))
+        checkpoint["lot"]["recipe"] = self.recipe.as_dict()
+        if self.run.best is not None:
+            checkpoint["lot"] |= stored_best(self.run.best)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         attached, saved = self.data is not None, checkpoint["lot"]
         super().on_load_checkpoint(checkpoint)
-        if attached:
-            # The potentials only mean anything at the epsilon that they were trained for.
-            asked = (*self.data.measures, self.options, self.widest_blur)
-            scales = saved.get("scales") or scales_of(pose(*asked, plain_scales=True))
-            self.solver.take_scales(*scales)
-        if attached and self.options.use_labels:
-            self.solver.take_scores(checkpoint["state_dict"]["target_scores"])
-        if attached and (states := saved.get("best_potentials")):
-            kernels = (self.problem.kernel, self.problem.kernel.transposed())
-            u, v = map(_restored, (self.u, self.v), kernels, states)
-            self.solver.best = self.solver.solution(u, v, Totals(**saved["best_totals"]))
+        if not attached:
+            return  # `restore_finished` has attached the stored data, and come back here.
+        if self.options.use_labels:
+            self._scores = checkpoint["state_dict"]["target_scores"]
+        posed = self._unlabelled
+
+        def restore(scales: Scales) -> Solution | None:
+            self._set_problem(scales.applied(posed))
+            return restored_best(saved, self.run)
+
+        def marginal_error(scales: Scales) -> float:
+            best = restore(scales)
+            return best.measure().marginal_error if best else 0.0
+
+        candidates = possible_scales(saved, posed, self.options)
+        scales = min(candidates, key=marginal_error) if len(candidates) > 1 else candidates[0]
+        self.run.best = restore(scales) or self.run.best
+        if "recipe" in saved:
+            self.recipe = Recipe(**saved["recipe"])
+        elif scales.epsilon != posed.epsilon:
+            reason = "it is the checkpoint's" if self.recipe.default_epsilon else GIVEN
+            self.recipe = self.recipe.choosing("epsilon", scales.epsilon, reason)
 
 
 def _figures(solution: Solution | None) -> dict[str, float]:
@@ -233,12 +348,4 @@ def _with_parts(problem: Problem, options: Options) -> Problem:
     cost, regularizer = as_cost(options.cost), as_regularizer(options.regularizer)
     if isinstance(problem.kernel.cost, ProjectedCost):
         cost = ProjectedCost(cost, problem.kernel.cost.axes)
-    return replace(problem, kernel=replace(problem.kernel, cost=cost, regularizer=regularizer))
-
-
-def _restored(learner: Learner, kernel: Kernel, state: dict[str, Any]) -> Potential:
-    if tuple(state) == Side._fields:
-        return AnchoredPotential(kernel, Side(**state))
-    potential = learner.snapshot()
-    potential.load_state_dict(state, assign=True)
-    return potential
+    return problem.with_kernel(cost=cost, regularizer=regularizer)

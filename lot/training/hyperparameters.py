@@ -7,7 +7,8 @@ from typing import Any
 from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities.parsing import collect_init_args
 
-from lot.io.archive import NotBuiltIn, Writer
+from lot.io.archive import NotBuiltIn
+from lot.io.solver_records import argument_record
 
 _OWN = "an object of your own"
 
@@ -35,6 +36,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(part) for key, part in value.items()}
     try:
-        return Writer(own_parts=False).argument(value)
+        return argument_record(value)
     except NotBuiltIn:
         return _OWN

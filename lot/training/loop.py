@@ -1,4 +1,4 @@
-"""The callbacks that every stage adds to its Trainer: the schedule, averaging and stopping."""
+"""The callbacks that a stage adds to its Trainer: the schedule, averaging, logs and stopping."""
 
 from typing import Any
 
@@ -7,39 +7,57 @@ from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Timer
 
 from lot.datamodules.pairs import STEPS_PER_EPOCH
-from lot.solvers.dual import AVERAGING_RATE
-
-_WARM_UP_STEPS, _WARM_UP_SHARE = 50, 20  # The optimizer's statistics are poor at first.
-_DECAY_SHARE = 0.8  # The rate falls to zero over this last share, which settles the noise.
-_EARLY_MEMORY = 20  # A young average spans one step in this many, to forget the start.
+from lot.networks.averaging import MovingAverages
+from lot.reductions import meter
+from lot.solvers.events import Iteration
+from lot.solvers.outcome import Outcome
 
 
 class RateSchedule(Callback):
     """Warms the learning rate up, holds it, and lets it fall in a line."""
 
     def on_before_optimizer_step(self, trainer: Trainer, stage: Any, optimizer: Any) -> None:
-        progress = stage.progress
-        warm_up = min(_WARM_UP_STEPS, 1 + progress.step_limit / _WARM_UP_SHARE)
-        factor = min(1, (progress.steps + 1) / warm_up, (1 - progress.fraction_done) / _DECAY_SHARE)
         for group in optimizer.param_groups:
-            group["lr"] = group["peak_lr"] * factor * stage.rate_factor
+            group["lr"] = group["peak_lr"] * stage.progress.rate_factor * stage.rate_factor
 
 
 class Averaging(Callback):
     """Keeps each of the stage's `averaged_pairs` at a moving average of its original."""
 
     def on_train_start(self, trainer: Trainer, stage: Any) -> None:
-        pairs = stage.averaged_pairs()
-        self.weights = [[list(side.parameters()) for side in pair] for pair in pairs]
-        self.buffers = [[list(side.network.buffers()) for side in pair] for pair in pairs]
+        self.averages = MovingAverages(stage.averaged_pairs())
 
-    @torch.no_grad()
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
-        rate = max(AVERAGING_RATE, _EARLY_MEMORY / (stage.progress.steps + _EARLY_MEMORY))
-        for (average, live), buffers in zip(self.weights, self.buffers, strict=True):
-            torch._foreach_lerp_(average, live, rate)
-            if buffers[0]:
-                torch._foreach_copy_(buffers[0], buffers[1])
+        self.averages.update(stage.progress.averaging_rate)
+
+
+class IterationLog(Callback):
+    """Gives a solver's iterations to the Trainer's loggers, as curves over `solver/iteration`.
+
+    Args:
+        all_until: So many iterations are all logged.
+        then_every: After those, one in this many is.
+    """
+
+    def __init__(self, all_until: int = 200, then_every: int = 10) -> None:
+        self.all_until, self.then_every = all_until, then_every
+
+    def on_fit_start(self, trainer: Trainer, stage: Any) -> None:
+        self._loggers, self._count = trainer.loggers, 0
+        if self._loggers and hasattr(stage, "listeners"):
+            stage.listeners.append(self._log)
+
+    def on_fit_end(self, trainer: Trainer, stage: Any) -> None:
+        if self._log in getattr(stage, "listeners", ()):
+            stage.listeners.remove(self._log)
+
+    def _log(self, event: Iteration) -> None:
+        self._count += 1
+        if self._count <= self.all_until or self._count % self.then_every == 0:
+            names = ("objective", "marginal_error", "epsilon")
+            figures = {f"solver/{name}": getattr(event, name) for name in names}
+            for logger in self._loggers:
+                logger.log_metrics({"solver/iteration": self._count, **figures}, self._count)
 
 
 class Stopping(Callback):
@@ -58,18 +76,19 @@ class Stopping(Callback):
         self._ended = False
         self._end_if_over(trainer, stage)
         # A start that has converged still gets one idle step, for monitors and checkpoints to see.
-        trainer.should_stop &= progress.stop_reason not in ("tolerance", "stalled")
+        trainer.should_stop &= progress.stop_reason not in (Outcome.TOLERANCE, Outcome.STALLED)
 
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
         if not self._ended:
             stage.progress.steps += 1
+            meter.report(stage.progress.fraction_done)
             if stage.progress.review(stage.check):
                 log_figures(stage, stage.figures)
         self._end_if_over(trainer, stage)
 
     def on_train_end(self, trainer: Trainer, stage: Any) -> None:
         if stage.progress.stop_reason is None:
-            stage.progress.stop_reason = "stopped"
+            stage.progress.stop_reason = Outcome.STOPPED
             stage.progress.review(stage.check)
             log_figures(stage, stage.figures)
             self._end_if_over(trainer, stage)

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from lot.geometry.sampler import PairBatch
+from lot.mapping.core import without_far_rows
 from lot.networks.architectures import frozen_copy
 from lot.networks.maps import NetworkMap
 from lot.results.distances import sliced_distance
-from lot.results.inspection import without_far_rows
 from lot.results.plan import Plan
 from lot.results.transport import Transport
+from lot.solvers.outcome import Outcome
+from lot.solvers.solution import Solution
 from lot.training.stage import Stage
 
 _CORE_TIME = 1 / 2  # Of a time limit, for solving again without far rows.
@@ -36,13 +38,12 @@ class MapStage(Stage):
         return self.stem if self.direction == "forward" else f"inverse_{self.stem}"
 
     @cached_property
-    def view(self) -> Plan:
+    def view(self) -> Solution:
         """The plan without far rows, turned so that the map goes from its source to its target."""
         if self.plan is None:
             raise ValueError(f"{type(self).__name__} needs a plan: pass a DualOTModule's `plan`")
         self.plan.require_same_data(self.data.measures)
-        found = without_far_rows(self.plan, self.progress.deadline(_CORE_TIME))
-        core = found if isinstance(found, Plan) else Plan.of(found, self.plan.kind)
+        core = without_far_rows(self.plan.solution, self.progress.deadline(_CORE_TIME))
         return core if self.direction == "forward" else core.reversed()
 
     def start_from(self, transport: Transport) -> None:
@@ -73,7 +74,7 @@ class MapStage(Stage):
 
     def forward(self, points: Tensor) -> Tensor:
         mapped = self.result(points.reshape(len(points), -1).to(self.device))
-        return mapped.to(points.dtype).to(points.device).reshape(points.shape)
+        return self.result.shaped(mapped.to(points.dtype).to(points.device), points)
 
     def mirrored(self) -> Self:
         """An untrained copy for the other direction."""
@@ -100,7 +101,7 @@ class MapStage(Stage):
     def offer(self, score: float, slack: float) -> bool:
         """Keep the averaged weights unless `score` is worse than the best by more than `slack`."""
         if not math.isfinite(score):
-            self.progress.stop_reason = "diverged"
+            self.progress.stop_reason = Outcome.DIVERGED
             return False
         if score > (1 + slack) * float(self.best_score):
             return False

@@ -8,20 +8,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lot.geometry.gaussian import gaussian_start
 from lot.geometry.measures import Batch, Measure
-from lot.geometry.problem import can_refine, require_positive
 from lot.geometry.regularizers import L2
 from lot.geometry.sampler import PairBatch
+from lot.geometry.validation import require_positive
 from lot.io.archive import as_network
 from lot.networks.architectures import Architecture, frozen_copy
 from lot.networks.potentials import NetworkPotential
+from lot.problems.gaussian_start import gaussian_start
 from lot.reductions.kernel import Side
 from lot.results.transport import Transport
-from lot.training.refiner import Refiner, require_refinable
+from lot.training.refiner import Refiner
 from lot.training.stage import OptimizerName
-
-__all__ = ["RefinementModule", "can_refine", "require_refinable"]  # Released under this path.
 
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 40, 60  # Often enough that a rollback loses little.
 _MATCHING_STEPS, _MATCHING_SHARE = 150, 10  # At first v only fits the map that it was given.
@@ -79,7 +77,12 @@ class RefinementModule(Refiner):
         gradient_clip_val: float | None = None,
     ) -> None:
         super().__init__(
-            max_steps, max_seconds, batch_size, learning_rate, optimizer, gradient_clip_val
+            max_steps=max_steps,
+            max_seconds=max_seconds,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            gradient_clip_val=gradient_clip_val,
         )
         self.aim(direction)
         require_positive(map_steps=map_steps)
@@ -142,15 +145,17 @@ class RefinementModule(Refiner):
         self.hold(copy.deepcopy(self.earlier_map).requires_grad_(True).train())
         shape = problem.target.shape
         network = self.new_network(self.architecture, shape, scalar=True)
-        self.v = NetworkPotential(network, shape, problem.dim)
+        self.v = NetworkPotential(network, shape, problem.source.dim)
         self.v.adapt(problem.target.reference, problem.spread)
         self.best_v = frozen_copy(self.v)
-        self.register_buffer("metric", torch.zeros(problem.dim, problem.dim, dtype=torch.float64))
+        self.register_buffer(
+            "metric", torch.zeros(problem.source.dim, problem.source.dim, dtype=torch.float64)
+        )
 
     def place(self) -> None:
         super().place()
         problem = self.view.problem
-        softness = self.cost_scale / _SOFTNESS * max(1, _CROWDED_DIMENSIONS / problem.dim)
+        softness = self.cost_scale / _SOFTNESS * max(1, _CROWDED_DIMENSIONS / problem.source.dim)
         self._slack_penalty = replace(problem.kernel, regularizer=L2(), epsilon=softness)
 
     def sampled_measures(self) -> tuple[Measure, Measure]:
@@ -167,7 +172,9 @@ class RefinementModule(Refiner):
         if problem.kernel.cost.quadratic and len(matrix):
             self.v.base.match_gaussians(*gaussian_start(problem.reversed()))
         else:
-            matrix = torch.eye(problem.dim) * (problem.target.reference.variance / self.cost_scale)
+            matrix = torch.eye(problem.source.dim) * (
+                problem.target.reference.variance / self.cost_scale
+            )
         # slope M slope / 4 estimates how far f(x) falls short of the best partner.
         self.metric.copy_(matrix / 4)
         self.best_v.load_state_dict(self.v.state_dict())

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from lot.geometry.measures import Measure, PointCloud
-from lot.geometry.problem import Problem, can_refine
+from lot.mapping.holdout import Holdout
 from lot.networks.architectures import in_blocks
 from lot.networks.maps import NetworkMap
+from lot.problems.problem import Problem
+from lot.problems.recipe import GIVEN
 from lot.results.distances import sliced_distance
-from lot.results.holdout import split
 from lot.results.transport import Transport
+from lot.solvers.outcome import Outcome
 from lot.training.mapping import MapStage
 
 _FEWEST_JUDGED, _JUDGED_POINTS, _JUDGED_NUMBERS = 1024, 16_384, 1 << 21  # A steady, quick score.
@@ -22,9 +24,8 @@ _SPREAD_PER_RADII = 2.7  # For the squared cost: spread * sqrt(d) over the produ
 
 
 def require_refinable(problem: Problem, will_use_labels: bool = False) -> None:
-    if will_use_labels or not can_refine(problem):
-        reason = "it takes no labels, penalties or components"
-        raise ValueError(f"refinement solves the plain balanced problem: {reason}")
+    if obstacle := "the problem has labels" if will_use_labels else problem.monge_obstacle:
+        raise ValueError(f"refinement solves the plain balanced problem, but {obstacle}")
 
 
 class Refiner(MapStage):
@@ -45,6 +46,8 @@ class Refiner(MapStage):
         result = super().transport
         if self.direction == "forward":
             result.refined = bool(self.improved)
+            if result.recipe.refine != (name := type(self).__name__):
+                result.recipe = result.recipe.choosing("refine", name, GIVEN)
         return result
 
     @property
@@ -62,9 +65,11 @@ class Refiner(MapStage):
     def place(self) -> None:
         super().place()
         problem = self.view.problem
-        self.cost_scale = problem.spread * problem.dim**0.5 / _SPREAD_PER_RADII
+        self.cost_scale = problem.spread * problem.source.dim**0.5 / _SPREAD_PER_RADII
         self._setbacks, self._restarted_at = int(self.setbacks), int(self.restarted_at)
-        self.judged_count = max(_FEWEST_JUDGED, min(_JUDGED_POINTS, _JUDGED_NUMBERS // problem.dim))
+        self.judged_count = max(
+            _FEWEST_JUDGED, min(_JUDGED_POINTS, _JUDGED_NUMBERS // problem.source.dim)
+        )
         self.training_source, self.judged = self.divided(problem.source, "judge")
         self._goal = problem.target.reference.sample(2 * self.judged_count, self.stream("goal"))
 
@@ -72,7 +77,7 @@ class Refiner(MapStage):
         """What to train on, and what to judge by: a small cloud serves as both."""
         if not isinstance(measure, PointCloud):
             return measure, measure.cloud(self.data.seed, key, count=self.judged_count)
-        training, rows = split(measure, self.data.seed)
+        training, rows = Holdout().split(measure, self.data.seed)
         return training, measure.subset(rows) if len(rows) else measure
 
     @property
@@ -96,7 +101,11 @@ class Refiner(MapStage):
         costs = problem.kernel.cost.paired(x.double(), mapped)
         mean = float((weights * costs).sum())
         noise = float((weights * (costs - mean)).norm())
-        excess = mean - _COST_NOISE * noise - self.view.transport_cost if self.view.converged else 0
+        excess = (
+            mean - _COST_NOISE * noise - self.view.diagnostics.transport_cost
+            if self.view.converged
+            else 0
+        )
         return math.sqrt(mismatch + max(0.0, excess) / self.cost_scale)
 
     def roll_back(self) -> None:
@@ -105,7 +114,7 @@ class Refiner(MapStage):
         self._setbacks, self._restarted_at = self._setbacks + 1, self.progress.steps
         self.restarted_at.fill_(self._restarted_at)
         if self._setbacks > _MOST_SETBACKS:
-            self.progress.stop_reason = "diverged"
+            self.progress.stop_reason = Outcome.DIVERGED
         self.restore_best()
         for optimizer in self.trainer.optimizers:
             optimizer.state.clear()

@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any, Literal
 
 import torch
@@ -13,23 +12,24 @@ from torch import Tensor, nn
 
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.measures import Measure
-from lot.geometry.problem import require_positive, require_step_limit
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import PairBatch, PairSampler
+from lot.geometry.validation import require_positive, require_step_limit
 from lot.io.archive import NotBuiltIn, packed, unpacked
 from lot.networks.architectures import network_from
-from lot.networks.soap import Soap
+from lot.networks.soap import SOAP_RATE, Soap
 from lot.results.transport import Transport
-from lot.solvers.budget import Progress
+from lot.solvers.progress import Progress
 from lot.training.hyperparameters import save_plain_arguments
-from lot.training.loop import Averaging, RateSchedule, Stopping
+from lot.training.loop import Averaging, IterationLog, RateSchedule, Stopping
 from lot.training.setups import require_safe_precision, require_suitable_strategy, spawns
 
 OptimizerName = Literal["soap", "adam"]
 
-CHECKPOINT_VERSION = 2
-_ADAM_RATE, _SOAP_RATE = 1e-3, 3e-3  # The usual peak rate of each optimizer.
+CHECKPOINT_VERSION = 3
+_ADAM_RATE = 1e-3  # The usual peak learning rate.
 _MOST_STORED_NUMBERS = 1 << 26  # More data than this would make every checkpoint slow to write.
+_HELD_WITH_THE_DATA = ("plan", "start", "init", "mask", "source_groups", "target_groups")
 
 
 class Stage(LightningModule):
@@ -54,6 +54,7 @@ class Stage(LightningModule):
 
     def __init__(
         self,
+        *,
         max_steps: int | None,
         max_seconds: float | None,
         batch_size: int | None,
@@ -62,7 +63,7 @@ class Stage(LightningModule):
         gradient_clip_val: float | None,
     ) -> None:
         super().__init__()
-        save_plain_arguments(self, ignore=("plan", "start"))
+        save_plain_arguments(self, ignore=_HELD_WITH_THE_DATA)
         require_positive(max_seconds=max_seconds, batch_size=batch_size)
         require_positive(learning_rate=learning_rate, gradient_clip_val=gradient_clip_val)
         require_step_limit(max_steps)
@@ -116,9 +117,11 @@ class Stage(LightningModule):
     def stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.data.seed, self.name, *keys)
 
-    def new_network(self, given: Any, shape: tuple[int, ...], scalar: bool) -> nn.Module:
+    def new_network(
+        self, given: Any, shape: tuple[int, ...], *, scalar: bool, outputs: int | None = None
+    ) -> nn.Module:
         with borrowed_global_state(self.stream("weights")):
-            return network_from(given, shape, scalar)
+            return network_from(given, shape, scalar=scalar, outputs=outputs)
 
     def sampler(self, source: Measure, target: Measure | None) -> PairSampler:
         sizes = (self.points_per_batch, max(self.points_per_batch, self.fewest_partners))
@@ -137,7 +140,7 @@ class Stage(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.optimizer_name == "adam":
             return torch.optim.Adam(self.parameter_groups(_ADAM_RATE), betas=(self.momentum, 0.999))
-        return Soap(self.parameter_groups(_SOAP_RATE), 0.0, (self.momentum, 0.99))
+        return Soap(self.parameter_groups(SOAP_RATE), 0.0, (self.momentum, 0.99))
 
     def descend(self, *losses: Tensor) -> None:
         """Step the optimizer on the losses' sum; even with none, as Lightning counts its steps."""
@@ -191,10 +194,10 @@ class Stage(LightningModule):
             self.double()
         if not any(isinstance(callback, Stopping) for callback in trainer.callbacks):
             # First, unlike those of `configure_callbacks`, so that a user's see a finished step.
-            trainer.callbacks[:0] = [RateSchedule(), Averaging(), Stopping()]
+            trainer.callbacks[:0] = [RateSchedule(), Averaging(), IterationLog(), Stopping()]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saved = {"format_version": CHECKPOINT_VERSION, "progress": asdict(self.progress)}
+        saved = {"format_version": CHECKPOINT_VERSION, "progress": self.progress.state_dict()}
         checkpoint["lot"] = saved | {"data": (self.data.batch_size, self.data.fingerprints)}
         numbers = sum(side.reference.points.numel() for side in self.data.measures)
         if numbers <= _MOST_STORED_NUMBERS or self._spawned:
@@ -208,7 +211,7 @@ class Stage(LightningModule):
         if self.data is None:
             self.restore_finished(self._stored_data(saved), checkpoint)
             self.loaded_steps = self.progress.steps
-        vars(self.progress).update(saved["progress"])
+        self.progress.load_state_dict(saved["progress"])
 
     def state_dict(self, *given: Any, **named: Any) -> Any:
         """Lightning hands only this back from a spawned process, so there it holds the result."""
@@ -232,8 +235,7 @@ class Stage(LightningModule):
                 "this checkpoint does not hold its data: give it to a Trainer as ckpt_path=, with "
                 "the datamodule; or, for a map, give load_from_checkpoint its plan= or start="
             )
-        source, target = map(given.plan.problem.visible, given.plan.problem.measures)
-        data = PairDataModule(source, target)
+        data = PairDataModule(*given.plan.problem.measures)
         data.seed, data.kind, data.layouts = given.plan.seed, given.plan.kind, given.layouts
         if "data" in saved:
             data.batch_size, data.fingerprints = saved["data"]

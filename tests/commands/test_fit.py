@@ -35,7 +35,8 @@ def test_a_run_folder_has_everything(run):
     assert all(torch.load(path, weights_only=True) for path in (run / "checkpoints").iterdir())
     assert np.asarray(Image.open(run / "figures/before_after.png")).std() > 5
     rows = list(csv.DictReader((run / "metrics.csv").open()))
-    assert float(rows[0]["dual/marginal_error"]) == pytest.approx(summary["marginal_error"])
+    errors = [float(row["dual/marginal_error"]) for row in rows if row["dual/marginal_error"]]
+    assert errors[0] == pytest.approx(summary["marginal_error"])
     assert any(row["map/loss"] for row in rows)
 
 

@@ -13,7 +13,7 @@ import torch
 
 import lot
 from lot.cli import main
-from lot.solvers import sparse
+from lot.solvers.linear.sparse_model import ListingPass
 from tests import processes
 from tests.oracles import clouds
 
@@ -165,13 +165,13 @@ def test_a_solve_that_is_killed_between_passes_goes_on_from_the_last(tmp_path, m
     process.communicate()
     done = torch.load(journal)["stand"]["passes"]
 
-    passes, run_pass = [], sparse._Pass.run
+    passes, run_pass = [], ListingPass.run
 
-    def counted(one, *given):
+    def counted(one, **given):
         passes[-1] += len(one.sides[0].points) == 12_000
-        return run_pass(one, *given)
+        return run_pass(one, **given)
 
-    monkeypatch.setattr(sparse._Pass, "run", counted)
+    monkeypatch.setattr(ListingPass, "run", counted)
     for command in (["--resume", run], [*words, "--out", whole]):
         passes.append(0)
         assert main(["fit", *map(str, command)]) == 0

@@ -4,8 +4,10 @@ It refuses what CUDA and Apple's MPS refuse, and notes every call for which the 
 wait. It proves where tensors are, and nothing about speed, kernels or NCCL itself.
 """
 
+import sys
 import traceback
 from contextlib import ExitStack, contextmanager, nullcontext
+from itertools import islice
 from types import SimpleNamespace
 from unittest import mock
 
@@ -14,7 +16,6 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 CPU, GPUS = torch.device("cpu"), 2
 READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "__format__", "equal"}
@@ -32,7 +33,14 @@ def place_of(tensor):
 
 
 def tensors_in(*things):
-    return [one for one in tree_leaves(things) if isinstance(one, Tensor)]
+    """Every call comes through here, and torch's `tree_leaves` is several times slower."""
+    found = []
+    for thing in things:
+        if isinstance(thing, Tensor):
+            found.append(thing)
+        elif isinstance(thing, (list, tuple, dict)):
+            found += tensors_in(*(thing.values() if isinstance(thing, dict) else thing))
+    return found
 
 
 def tagged(result, place):
@@ -57,9 +65,11 @@ class Simulation(TorchFunctionMode):
         return device if device.type == "meta" else torch.device(device.type, index)
 
     def wait(self, name):
-        frames = [one for one in traceback.extract_stack(limit=14) if one.filename != __file__]
-        ours = [one for one in frames if "/lot/" in one.filename] or frames
-        self.waits.append(f"{name} at {ours[-1].filename}:{ours[-1].lineno}")
+        stack = islice(traceback.walk_stack(sys._getframe()), 14)
+        lines = [f"{frame.f_code.co_filename}:{line}" for frame, line in stack]
+        outside = [one for one in lines if not one.startswith(__file__)]
+        ours = [one for one in outside if "/lot/" in one] or outside
+        self.waits.append(f"{name} at {ours[0]}")
 
     def moved(self, tensor, place, dtype=None, non_blocking=False, copy=False):
         origin = place_of(tensor)

@@ -44,10 +44,12 @@ def test_a_solve_follows_its_inputs_wherever_each_is(gpus, options, places):
 
 
 @pytest.mark.parametrize("dim", [2, 12])
-def test_large_clouds_go_through_cells_and_models(gpus, dim, monkeypatch):
-    monkeypatch.setattr("lot.solvers.points.MOST_CACHED_PAIRS", 0)
+def test_large_clouds_go_through_cells_and_models(gpus, dim):
+    uncached = lot.Sinkhorn(loop=lot.SinkhornLoop(max_cached_pairs=0))
+    solver = lot.Multiscale(sparse=lot.SparseSinkhorn(fallback=uncached))
     x, y = (torch.tensor(one).float().to(SECOND) for one in clouds(4400, 4000, dim)[:2])
-    assert lot.solve(x, y).converged and gpus.used <= {SECOND, torch.device("cpu")}
+    assert lot.solve(x, y, solver=solver).converged
+    assert gpus.used <= {SECOND, torch.device("cpu")}
 
 
 def test_far_rows_and_gaps(gpus):

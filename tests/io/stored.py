@@ -14,18 +14,24 @@ import yaml
 import lot
 from lot.cli import main
 from tests.oracles import clouds
+from tests.solvers.own import Simplex
 
 POINTS = [[0.5, 0.5], [2.0, -1.0]]
 
 
+def first_columns(x, y):
+    return (x[..., 0] - y[..., 0]) ** 2
+
+
 def answers(transport):
     plan, found = transport.plan, {}
+    ends = np.tile(POINTS, 2)[:, : plan.problem.target.dim]
     if plan.problem.discrete:
         found["dense"] = plan.dense()
     if plan.problem.kernel.cost.geometric:
-        found |= {"u": plan.u(POINTS), "v": plan.v(POINTS), "mean": plan.barycentric(POINTS)}
+        found |= {"u": plan.u(POINTS), "v": plan.v(ends), "mean": plan.barycentric(POINTS)}
     if transport.forward_map is not None:
-        found |= {"map": transport(POINTS), "inverse": transport.inverse(POINTS)}
+        found |= {"map": transport(POINTS), "inverse": transport.inverse(ends)}
     return {name: np.asarray(answer).tolist() for name, answer in found.items()}
 
 
@@ -55,11 +61,23 @@ def store(folder):
         "masked": lot.solve(x, y, mask=~np.eye(12, 15, dtype=bool)),
         "anchored": lot.solve(two_peaks, y, epsilon=5.0),
     }
+    plans |= {
+        "grouped": lot.solve(x, y, source_groups=[0, 1, 2] * 4, target_groups=[0, 1, 2] * 5),
+        "labelled": lot.solve(x, y, source_labels=x[:, 0] > 0),
+        "entries": lot.solve(x, y, solver=Simplex()),
+    }
     for name, plan in plans.items():
         lot.Transport(plan).save(folder / f"{name}.pt")
-    expected = {path.name: answers(lot.load(path)) for path in sorted(folder.iterdir())}
+    small = {"network": lot.MLP((4,)), "max_steps": 5, "inverse": True}
+    lot.fit(x, y[:, [0, 1, 0]], cost=first_columns, **small).save(folder / "widths.pt")
+    expected = {
+        path.name: answers(lot.load(path, trusted=True)) for path in sorted(folder.iterdir())
+    }
     (folder / "expected.json").write_text(json.dumps(expected))
 
 
 if __name__ == "__main__":
-    store(Path(sys.argv[1]))
+    # By its module's name, so that the pickle of `first_columns` does not point at __main__.
+    from tests.io.stored import store as importable
+
+    importable(Path(sys.argv[1]))

@@ -22,7 +22,7 @@ RELEASED = Path(__file__).parents[1] / "data/format_1"
 def test_a_new_process_maps_new_points(tmp_path):
     transport = lot.fit(X, Y, source_weights=A, inverse=True, max_steps=20)
     transport.save(tmp_path / "t.pt")
-    assert torch.load(tmp_path / "t.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(tmp_path / "t.pt", weights_only=True)["format_version"] == 3
     code = "import lot; t = lot.load('t.pt'); "
     code += "print(*t([1., 2, 3]), *t.inverse([1., 2, 3]), t.plan.dense()[0].sum())"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
@@ -104,14 +104,15 @@ def test_files_of_format_1_open_whole_and_resume(tmp_path):
             np.testing.assert_allclose(answer(expected["points"]), expected[name], atol=1e-4)
 
 
-def test_files_of_format_2_open_whole_and_resume(tmp_path):
-    folder = RELEASED.with_name("format_2")
+@pytest.mark.parametrize("version", [2, 3])
+def test_files_of_later_formats_open_whole_and_resume(version, tmp_path):
+    folder = RELEASED.with_name(f"format_{version}")
     expected = json.loads((folder / "expected.json").read_text())
     run = shutil.copytree(folder / "run", tmp_path / "run")
     for name in ("transport.pt", "summary.json"):
         (run / name).unlink()
     assert main(["fit", "--resume", str(run), "--wandb.mode=disabled"]) == 0
     for path in (run, *(folder / name for name in expected)):
-        found = answers_of(lot.load(path))
+        found = answers_of(lot.load(path, trusted=True))
         for question, answer in expected[path.name].items():
             np.testing.assert_allclose(found[question], answer, atol=1e-4)

@@ -18,7 +18,7 @@ from lot.geometry.costs import as_cost
 from lot.geometry.regularizers import L2, Entropy
 from lot.reductions.backends import fused_for
 from lot.reductions.kernel import Kernel, Side
-from lot.reductions.sums import Lottery, joined
+from lot.reductions.sums import Sampling, joined
 
 # (n, m, d, k): each is one off a multiple of some kernel's tile.
 SIZES = [(1, 1, 1, 1), (5, 7, 2, 3), (7, 65, 3, 17), (67, 129, 17, 2), (130, 63, 33, 64)]
@@ -93,14 +93,14 @@ def check_listing(n, m, d, *_):
     rng, h = np.random.default_rng(1), np.exp(slack(source, target) / EPSILON)
     rates = [rng.random(count) * 2 / m / h.mean() for count in (n, m)]
     keys = [rng.integers(2**30, size=count) * 2 + 1 for count in (n, m)]
-    lotteries = tuple(
-        Lottery(torch.from_numpy(one).float(), torch.from_numpy(key).int())
+    sampling = tuple(
+        Sampling(torch.from_numpy(one).float(), torch.from_numpy(key).int())
         for one, key in zip(rates, keys, strict=True)
     )
     x, a, u = source
 
     def listed(room):
-        sums = kernel.sums(x, u, target, weights=a, lotteries=lotteries, room=room)
+        sums = kernel.sums(x, u, target, weights=a, sampling=sampling, room=room)
         close(sums.rows, h @ target.weights.numpy())
         i, j, found = (one.numpy() for one in joined(sums.entries, u))
         np.testing.assert_allclose(found, h[i, j], 1e-4)

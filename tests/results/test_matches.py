@@ -78,8 +78,8 @@ def test_labels_are_the_votes_of_the_labelled_rows(plan):
 
 
 def test_many_blocks_and_rows_that_the_pilot_misjudges(monkeypatch):
-    monkeypatch.setattr("lot.results.matches._MOST_ROWS", 300)
-    monkeypatch.setattr("lot.results.matches._PILOT_ROWS", 2)
+    monkeypatch.setattr("lot.couplings.entries._MOST_ROWS", 300)
+    monkeypatch.setattr("lot.couplings.entries._PILOT_ROWS", 2)
     x, y = (torch.tensor(one).float() for one in clouds(1500, 1700, 2)[:2])
     plan = lot.solve(x, y, epsilon=0.05)
     dense, sparse = plan.dense(), plan.sparse(mass=0.9)
@@ -115,7 +115,7 @@ def test_tensor_labels_with_a_code_for_missing():
 def test_missing_labels_are_no_class_of_the_label_aware_plan():
     labels = np.where(np.arange(150) % 3, np.where(X[:, 0] > 0, "p", "n"), None)
     plan = lot.solve(X, X + 1, source_labels=labels)
-    assert plan.problem.label_columns == 2
+    assert plan.problem.labels.source.shape[1] == 2
     assert ((plan.transfer_labels()[0] == "p") == (X[:, 0] > 0)).mean() > 0.9
 
 

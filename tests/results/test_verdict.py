@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import lot
 from lot.cli import main
-from lot.results.likeness import Likeness
+from lot.mapping.likeness import Likeness
 
 X, Y = np.random.default_rng(0).normal(size=(2, 3000, 2))
 RING = 4 * Y / np.linalg.norm(Y, axis=1, keepdims=True) + 0.3 * X[::-1]

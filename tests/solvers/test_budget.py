@@ -8,17 +8,26 @@ import pytest
 import torch
 
 import lot
-from lot.reductions.kernel import Kernel
-from lot.solvers.budget import Deadline, Progress
-from lot.solvers.sweeps import solve_by_sweeps, unpriced
+from lot.reductions.kernel import Kernel, Side
+from lot.solvers.budget import Budget, Deadline
+from lot.solvers.progress import Progress
+from lot.solvers.sinkhorn.annealing import solve_at
 from tests.oracles import clouds
+
+TIMED_MODULES = ("api", "solvers.budget", "solvers.progress", "reductions.tiles", "training.stage")
 
 
 @pytest.fixture
 def clock(monkeypatch):
     def set_to(moments):
         fake = SimpleNamespace(monotonic=lambda: next(moments))
-        for module in ("api", "solvers.budget", "reductions.tiles", "training.stage"):
+        for module in (
+            "api",
+            "solvers.budget",
+            "solvers.progress",
+            "reductions.tiles",
+            "training.stage",
+        ):
             monkeypatch.setattr(f"lot.{module}.time", fake)
 
     return set_to
@@ -33,8 +42,8 @@ def stalled(seconds, after):
 def test_a_limit_that_is_not_reached_does_not_change_a_solve(clock, dim):
     x, y, _, _ = clouds(4000, 3000, dim)
     unlimited = lot.solve(x, y).potentials()
-    clock(stalled(0.9699, after=3))
-    assert all(map(np.array_equal, lot.solve(x, y, max_seconds=1).potentials(), unlimited))
+    clock(stalled(90.0, after=3))
+    assert all(map(np.array_equal, lot.solve(x, y, max_seconds=100).potentials(), unlimited))
 
 
 @pytest.mark.parametrize("after", [6, 100, 400])
@@ -59,16 +68,17 @@ def test_a_run_that_would_overrun_is_wound_down_and_says_so(clock):
     assert fractions[400] == 401 / 10**6 and max(np.diff(fractions)) < 0.02
 
 
-def test_the_limit_breaks_off_a_long_sweep_and_keeps_its_start(clock, monkeypatch):
-    monkeypatch.setattr("lot.solvers.sweeps.MOST_CACHED_PAIRS", 0)
+def test_the_limit_breaks_off_a_long_sweep_and_keeps_its_start(clock):
     x, y, a, b = map(torch.tensor, clouds(6000, 5000))
     tiles, entropy = [], lot.Entropy()
     entropy.density_ = lambda tile: tiles.append(1) or lot.Entropy().density_(tile)
     clock(stalled(2.0, after=5))
     kernel = Kernel(lot.SquaredEuclidean(), entropy, 1.0, 1.0)
-    swept = solve_by_sweeps(kernel, unpriced(x, a), unpriced(y, b), 0.01, 100, Deadline(1))
-    assert len(tiles) == 3 and swept.error == np.inf
-    assert not swept.source.potential.any() and not swept.target.potential.any()
+    sides, budget = (Side.at(x, a), Side.at(y, b)), Budget(deadline=Deadline(1))
+    uncached = lot.SinkhornLoop(max_cached_pairs=0)
+    solved = solve_at(kernel, sides, max_sweeps=100, budget=budget, loop=uncached)
+    assert len(tiles) == 3 and solved.marginal_error == np.inf
+    assert not any(side.potential.any() for side in solved.sides)
 
 
 def test_the_verdict_says_when_the_clock_cut_a_run(clock, tmp_path):

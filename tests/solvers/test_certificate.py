@@ -48,8 +48,8 @@ def test_a_plan_that_misses_the_crossing_is_not_converged_and_says_why():
 
 
 def test_clean_clouds_need_no_second_solve(monkeypatch):
-    for module in ("multilevel", "points"):
-        monkeypatch.setattr(f"lot.solvers.{module}.tightly", None)
+    for module in ("multiscale", "gap_repair"):
+        monkeypatch.setattr(f"lot.solvers.linear.{module}.anneal_tightly", None)
     x, y = np.random.default_rng(0).normal(size=(2, 3000, 3))
     assert lot.solve(x, y).converged and lot.solve(x[:300], y[:300] + 1).converged
 

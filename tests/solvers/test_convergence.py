@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 
 import lot
-from lot.solvers.convergence import Diagnostics, survey
+from lot.solvers.checks.figures import Diagnostics
+from lot.solvers.checks.marginals import MarginalCheck
 from tests.oracles import exact_marginal_error
+
+
+def surveyed_error(kernel, sides, **options):
+    return Diagnostics.of(MarginalCheck().survey(kernel, sides, **options)[0]).marginal_error
 
 
 def awkward_clouds(kind, count=9000):
@@ -33,7 +38,7 @@ def test_an_error_hidden_in_a_small_far_cluster_is_found(seed):
     x, y = awkward_clouds("far clusters")
     plan = lot.solve(x, y, epsilon=1.0)
     plan.sides[0].potential[:20] += 3
-    found = Diagnostics.of(survey(plan.problem.kernel, *plan.sides, seed)).marginal_error
+    found = surveyed_error(plan.problem.kernel, plan.sides, seed=seed)
     assert found == pytest.approx(exact_marginal_error(plan, x, y), rel=0.25)
 
 
@@ -46,7 +51,6 @@ def test_a_check_that_is_all_noise_never_reports_no_error():
         one._replace(weights=one.weights / one.weights.sum()) for one in (source, target)
     )
     source.potential.add_(0.03 * plan.epsilon)
-    surveys = (
-        survey(plan.problem.kernel, source, target, seed, drawn=(True, True)) for seed in range(3)
-    )
-    assert all(0.01 < Diagnostics.of(one).marginal_error < 0.15 for one in surveys)
+    for seed in range(3):
+        error = surveyed_error(plan.problem.kernel, (source, target), seed=seed, drawn=(True, True))
+        assert 0.01 < error < 0.15

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lot
-from lot.solvers.quantize import cells_of
+from lot.solvers.cells import Quantizer
 
 X, Y = np.random.default_rng(0).normal(size=(2, 900, 2))
 pytestmark = pytest.mark.filterwarnings("ignore::lot.VerdictWarning")
@@ -54,7 +54,7 @@ def test_far_rows_change_nothing_for_the_rest_and_are_named(side, rows, code):
 
 def test_far_rows_leave_the_other_cells_where_they_were():
     spoiled = np.vstack([X, [[1e9, 0]]])
-    clean, cells = (cells_of(lot.PointCloud(points), 0, 4096)(48) for points in (X, spoiled))
+    clean, cells = (Quantizer().cells_of(lot.PointCloud(points), 0)(48) for points in (X, spoiled))
     np.testing.assert_allclose(cells.points[:-1], clean.points)
     assert cells.weights[-1] == pytest.approx(1 / 901) and cells.points[-1, 0] == 1e9
 

@@ -3,12 +3,9 @@
 import numpy as np
 import ot
 import pytest
-import torch
 
 import lot
 from lot.reductions.tiles import Pairs
-from lot.solvers.budget import Deadline
-from lot.solvers.sparse import solve_by_models
 from tests.oracles import clouds, exact_marginal_error
 
 
@@ -41,13 +38,14 @@ def test_very_uneven_weights_match_pot():
     assert np.abs(plan.dense() - ot.sinkhorn(a, b, ot.dist(x, y), 2.0)).sum() < 5e-3
 
 
-def test_passes_that_go_on_from_a_note_end_as_unbroken_ones():
-    plan = lot.solve(*clouds(2500, 2200, 12)[:2], epsilon=4.0)
-    given, notes = (plan.problem.kernel.widened(0.6), plan.sides, 1e-4, 0, Deadline()), []
-    whole = solve_by_models(*given, note=notes.append)
-    assert len(notes) > 1 and whole.error <= 1e-4
-    resumed = solve_by_models(*given, stand=notes[0])
-    assert torch.equal(resumed.source.potential, whole.source.potential)
+def test_passes_that_go_on_from_an_events_restart_end_as_unbroken_ones():
+    (x, y, _, _), events = clouds(2500, 2200, 12), []
+    options = {"epsilon": 2.4, "tol": 1e-4, "solver": lot.SparseSinkhorn()}
+    whole = lot.solve(x, y, on_iteration=events.append, **options)
+    restarts = [event.restart for event in events if event.restart]
+    assert len(restarts) > 1 and whole.marginal_error <= 1e-4
+    resumed = lot.solve(x, y, init=restarts[0], **options)
+    assert np.array_equal(resumed.potentials()[0], whole.potentials()[0])
 
 
 @pytest.mark.parametrize(

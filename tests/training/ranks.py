@@ -13,7 +13,7 @@ from torch import nn
 import lot
 from lot.callbacks.checkpoints import StageCheckpoint
 from lot.reductions.workers import sharing_work
-from lot.solvers import sparse
+from lot.solvers.linear import sparse_model
 from tests.oracles import clouds, trainer
 
 
@@ -88,8 +88,8 @@ def main(folder):
     with sharing_work():
         results["shared rows"] = torch.as_tensor(mapper.transport(x[:101]))
     results["own rows"] = torch.as_tensor(mapper.transport(x[:101]))
-    listed, joined = [], sparse.joined
-    with mock.patch.object(sparse, "joined", lambda *given: keep(listed, joined(*given))):
+    listed, joined = [], sparse_model.joined
+    with mock.patch.object(sparse_model, "joined", lambda *given: keep(listed, joined(*given))):
         wide = lot.PairDataModule(*clouds(6000, 6000, 16)[:2])
         results["modelled"] = fit(lot.DualOTModule(), wide, 5).plan.sides[0].potential
     results["listed rows"] = listed[-1].rows.unique()

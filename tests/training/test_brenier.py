@@ -99,7 +99,7 @@ def test_it_stops_before_it_overfits():
                 errors.append(uvp(module.average(x), bent(x)))
 
     trainer(callbacks=[Watch()]).fit(module, data)
-    assert module.progress.stop_reason == "stalled" and module.progress.steps < 1500
+    assert module.progress.stop_reason == "overfitting" and module.progress.steps < 1500
     assert uvp(module.best(x), bent(x)) < 0.8 * errors[-1]
 
 
@@ -122,8 +122,8 @@ def test_another_cost_is_refused():
     [
         (5000, {}, {}, {}, lot.BrenierModule),
         (2000, {}, {}, {}, None),
-        (2000, {}, {}, {"max_seconds": 60}, lot.BrenierModule),
-        (5000, {}, {}, {"max_seconds": 5}, None),
+        (2000, {}, {}, {"max_seconds": 60}, None),
+        (5000, {}, {}, {"max_seconds": 5}, lot.BrenierModule),
         (5000, {"epsilon": 1.0}, {}, {}, None),
         (5000, {"epsilon_scale": 3}, {}, {}, None),
         (5000, {}, {"debias": False}, {}, None),
@@ -136,10 +136,16 @@ def test_another_cost_is_refused():
 def test_which_refinement_is_tried(count, dual, mapping, options, expected):
     data = lot.PairDataModule(*clouds(count, count)[:2])
     pipeline = Pipeline(
-        data, lot.DualOTModule(**dual), lot.BarycentricMapModule(**mapping), **options
+        data, lot.DualOTModule(**dual), map=lot.BarycentricMapModule(**mapping), **options
     )
-    pipeline.check()
-    assert type(pipeline._refinement()) is (expected or type(None))
+    assert pipeline.check().refine == (expected.__name__ if expected else False)
+
+
+def test_a_short_limit_ends_the_run_before_refinement_and_says_so(monkeypatch):
+    monkeypatch.setattr(lot.BarycentricMapModule, "enough_steps", lambda _: 2)
+    transport = lot.fit(*clouds(5000, 5000, 2)[:2], max_seconds=19)
+    assert transport.recipe.refine == "BrenierModule" and not transport.refined
+    assert "refine" in transport.verdict["cut_by_clock"]
 
 
 def test_the_defaults_refine_where_that_helps():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -61,11 +63,11 @@ def test_the_map_steps_stay_on_their_device(kind):
     )
     trainer(max_steps=3).fit(module, data)
     batch = module.batch_source()()
-    module.view.sides = tuple(
-        type(side)(*(part.to("meta") for part in side)) for side in module.view.sides
-    )
+    coupling = module.view.coupling
+    coupling.sides = tuple(type(side)(*(one.to("meta") for one in side)) for side in coupling.sides)
+    vars(coupling).pop("_transpose", None)
     if kind == "exact":
-        module.targets = module.targets.to("meta")
+        module.targets = replace(module.targets, values=module.targets.values.to("meta"))
     (loss,) = step_on_meta(module, batch)
     assert loss.is_meta
 

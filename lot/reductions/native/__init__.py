@@ -6,7 +6,7 @@ import math
 from ctypes import c_double, c_int64, c_void_p
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,8 @@ from lot.geometry.regularizers import Entropy
 from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
 
 PATHS = ("portable", "avx2", "avx512")
-_INTERFACE = 1  # As in pass.h.
+_INTERFACE = 2  # As in pass.h.
+ANDERSON_MEMORY = 8  # As MEMORY in dense.h.
 _EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
 _DONE, _NO_MEMORY = 0, 1
 _MOST_DIMENSIONS, _MOST_VALUES = 1024, 128  # Past these, torch's own products are as fast.
@@ -47,9 +48,20 @@ class Dense(ctypes.Structure):
     _fields_ = _fields(
         (c_int64, "n m path most_sweeps patience"),
         (c_double, "tol seconds drift ridge setback worst_setback progress reach"),
-        (c_void_p, "t a b u v excess"),
+        (c_void_p, "t a b u v excess history"),
         (c_double, "error"),
+        (c_int64, "sweeps"),
     )
+
+
+class DenseResult(NamedTuple):
+    """The results that dense.h describes."""
+
+    u: Tensor
+    v: Tensor
+    excess: Tensor
+    error: float
+    history: list[list[float]]
 
 
 @functools.cache
@@ -112,9 +124,9 @@ class Native:
         arrays = {"row_weights": sums.a, "column_weights": sums.b, "values": sums.values}
         arrays |= {"row_sums": sums.rows, "column_sums": sums.columns}
         arrays |= {"value_sums": sums.moments, "details": details}
-        width = min(sums.room, len(sums.b)) if sums.lotteries else 0
-        if sums.lotteries:
-            (row_rates, row_keys), (column_rates, column_keys) = sums.lotteries
+        width = min(sums.room, len(sums.b)) if sums.sampling else 0
+        if sums.sampling:
+            (row_rates, row_keys), (column_rates, column_keys) = sums.sampling
             room = Entries(*(one.new_empty(count * width) for one in (row_keys, row_keys, sums.b)))
             arrays |= {"row_rates": row_rates, "column_rates": column_rates}
             arrays |= {"row_keys": row_keys, "column_keys": column_keys}
@@ -139,15 +151,21 @@ class Native:
         return listed is not None
 
     def solve_dense(
-        self, t: Tensor, a: Tensor, b: Tensor, **settings: float
-    ) -> tuple[Tensor, Tensor, Tensor, float]:
-        """u, v, the excess and the error, as dense.h describes them."""
-        (n, m), weights = t.shape, (a.contiguous(), b.contiguous())
-        u, v, excess = (a.new_zeros(count) for count in (n, m, m))
-        arrays = zip(("t", "a", "b", "u", "v", "excess"), (t, *weights, u, v, excess), strict=True)
-        work = Dense(n, m, self.path, **settings, **{name: one.data_ptr() for name, one in arrays})
+        self, t: Tensor, a: Tensor, b: Tensor, *, most_sweeps: int, **settings: float
+    ) -> DenseResult:
+        n, m = t.shape
+        u, v, excess, history = (
+            a.new_zeros(n),
+            a.new_zeros(m),
+            a.new_zeros(m),
+            a.new_empty(most_sweeps, 2),
+        )
+        arrays = {"t": t, "a": a.contiguous(), "b": b.contiguous()}
+        arrays |= {"u": u, "v": v, "excess": excess, "history": history}
+        places = {name: one.data_ptr() for name, one in arrays.items()}
+        work = Dense(n, m, self.path, most_sweeps, **settings, **places)
         _require_memory(self.library.lot_solve_dense(ctypes.byref(work)))
-        return u, v, excess, work.error
+        return DenseResult(u, v, excess, work.error, history[: work.sweeps].tolist())
 
     def multiply(self, entries: Entries, vector: Tensor, result: Tensor) -> None:
         places = (c_void_p(one.data_ptr()) for one in (*entries, vector, result))

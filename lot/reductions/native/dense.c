@@ -73,6 +73,7 @@ static double keep_at(const Steps *steps, const Kept *kept, const double *v) {
 static void iterate(Dense *p, const Steps *steps, const Kept *kept, double *numbers) {
     const int64_t n = p->n, m = p->m;
     double *v = numbers, *following = v + m, *fallback = v + 2 * m, *excess = v + 3 * m;
+    double *u = v + (6 + 2 * MEMORY) * m;
     History history = {m, 0, v + 4 * m, v + (5 + MEMORY) * m, {{0}}};
     double accepted = INFINITY, milestone = INFINITY, deadline = now() + p->seconds;
     double moved = keep_at(steps, kept, v);
@@ -90,15 +91,18 @@ static void iterate(Dense *p, const Steps *steps, const Kept *kept, double *numb
         }
         for (int64_t j = 0; j < m; j++) kept->weights[j] = (float)p->b[j] * expf((float)(v[j] - kept->g[j] * LN2));
         steps->sweep(kept);
-        double error = 0;
+        double error = 0, gain = 0;
+        for (int64_t i = 0; i < n; i++) gain += p->a[i] * (u[i] = kept->f[i] * LN2 - logf(kept->dots[i]));
         for (int64_t j = 0; j < m; j++) {
+            gain += p->b[j] * v[j];
             double mass = (double)kept->sums[j] * kept->weights[j];
             following[j] = v[j] - log(mass / p->b[j]);
             error += fabs(excess[j] = mass - p->b[j]) / 2;
         }
         if (moved > p->reach) error = INFINITY;
+        p->history[2 * p->sweeps] = error, p->history[2 * p->sweeps + 1] = gain, p->sweeps++;
         if (error < p->error) {
-            for (int64_t i = 0; i < n; i++) p->u[i] = kept->f[i] * LN2 - logf(kept->dots[i]);
+            memcpy(p->u, u, n * sizeof(double));
             memcpy(p->v, v, m * sizeof(double));
             memcpy(p->excess, excess, m * sizeof(double));
             p->error = error;
@@ -127,14 +131,14 @@ EXPORTED int lot_solve_dense(Dense *p) {
 #endif
     const int64_t width = parts(p->m, 16) * 16;
     float *lines = floats((4 + p->n) * width + 2 * p->n);
-    double *numbers = calloc((6 + 2 * MEMORY) * p->m, sizeof(double));
+    double *numbers = calloc((6 + 2 * MEMORY) * p->m + p->n, sizeof(double));
     int status = lines && numbers ? DONE : NO_MEMORY;
     if (status == DONE) {
         float *k = lines + 4 * width, *f = k + p->n * width;
         memset(lines, 0, 4 * width * sizeof(float));
         Kept kept = {p, width, k, f, lines, lines + width, lines + 2 * width, f + p->n, lines + 3 * width};
         unsigned mode = drop_denormals();
-        p->error = INFINITY;
+        p->error = INFINITY, p->sweeps = 0;
         iterate(p, steps, &kept, numbers);
         restore_denormals(mode);
     }

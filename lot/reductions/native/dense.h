@@ -1,5 +1,5 @@
 /* Sinkhorn's algorithm on a matrix that fits in cache, where calls from Python would take most of
- * the time. It is `iterate` of solvers/sweeps.py, which explains the settings.
+ * the time. It is `SinkhornLoop.iterate` of solvers/sinkhorn/loop.py, which explains the settings.
  * `Dense` in __init__.py mirrors this structure. */
 #ifndef LOT_DENSE_H
 #define LOT_DENSE_H
@@ -15,7 +15,10 @@ typedef struct {
     const float *t; /* (n, m): the slack over epsilon, to base 2. */
     const double *a, *b;
     /* The best sweep: the potentials' changes in epsilons, the columns' excess mass, the error. */
-    double *u, *v, *excess, error;
+    double *u, *v, *excess;
+    double *history; /* (most_sweeps, 2): each sweep's error, and the objective's gain in epsilons. */
+    double error;
+    int64_t sweeps; /* The rows of `history` that were written. */
 } Dense;
 
 /* k_ij = 2^(t_ij + f_i + g_j), in rows of `width` numbers, with the f that makes each peak at 1. */

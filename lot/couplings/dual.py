@@ -1,0 +1,168 @@
+"""A plan in dual form: pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from lot.couplings.base import Coupling
+from lot.couplings.entries import Matcher, Matches
+from lot.geometry.measures import Batch, PointCloud
+from lot.networks.architectures import frozen_copy
+from lot.networks.potentials import Potential, VectorPotential
+from lot.problems.problem import Problem, Rows
+from lot.reductions.kernel import Kernel, Side, Sides
+
+_MOST_DRAWN_PARTNERS = 1 << 15  # Each sampled pair takes a pass over so many of a continuous side.
+
+
+class DualCoupling(Coupling):
+    """Holds only the two potentials, and takes a pass over the pairs for each question."""
+
+    def __init__(self, problem: Problem, u: Potential, v: Potential) -> None:
+        self.problem, self.u, self.v = problem, u, v
+
+    @classmethod
+    def of_vectors(cls, problem: Problem, u: Tensor, v: Tensor) -> Self:
+        return cls(problem, VectorPotential(u), VectorPotential(v))
+
+    @property
+    def epsilon(self) -> float:
+        return self.problem.epsilon
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.problem.embedded.kernel
+
+    @cached_property
+    def sides(self) -> Sides:  # type: ignore[override]
+        u, v = self.u.on(self.problem.clouds[0]), self.v.on(self.problem.clouds[1])
+        source, target = self.problem.sides(u, v)
+        if u is None:
+            source = source.with_potential(self.kernel.balance(source.points, target)[0])
+        if v is None:
+            target = target.with_potential(
+                self.kernel.transposed().balance(target.points, source)[0]
+            )
+        return source, target
+
+    def marginals(self) -> tuple[Tensor, Tensor]:
+        source, target = self.sides
+        rows, columns = self.kernel.marginals(source, target)
+        return source.weights * rows, target.weights * columns
+
+    def apply(self, values: Tensor) -> Tensor:
+        source, target = self.sides
+        sums, means = self.kernel.expectation(source.points, source.potential, target, values)
+        return (source.weights * sums)[:, None] * means
+
+    def sample(self, count: int, generator: torch.Generator) -> tuple[Batch, Tensor]:
+        starts, target = self.draw_starts(count, generator), self.sides[1]
+        if not isinstance(self.problem.target, PointCloud):
+            target = target.rows(slice(_MOST_DRAWN_PARTNERS))
+            target = target._replace(weights=target.weights / target.weights.sum())
+        return starts, self._draw(starts, target, generator)
+
+    def entries(
+        self, *, mass: float, top_k: int | None, total: float, max_entries: float
+    ) -> Iterator[Matches]:
+        source, target = self.sides
+        source = source._replace(weights=source.weights / total)
+        return Matcher(self.kernel, source, target, mass, top_k).blocks(max_entries)
+
+    def dense(self, dtype: torch.dtype) -> Tensor:
+        source, target = self.sides
+        matrix = self.kernel.dense(source, target).to(torch.promote_types(self.kernel.dtype, dtype))
+        matrix.mul_(source.weights[:, None].to(matrix.dtype))
+        return matrix.mul_(target.weights.to(matrix.dtype))
+
+    def conditional_means(self, values: Tensor, among: Tensor | None = None) -> Tensor:
+        (source, target), kernel = self.sides, self.kernel
+        partners = target if among is None else target.rows(among)
+        means = kernel.conditional_means(source, partners, values)
+        if among is not None and kernel.forbids:
+            best = kernel.pairs(source.points, source.potential, partners).largest(kernel.scale)
+            means[best.isneginf()] = torch.nan
+        return means
+
+    def projection(self, values: Tensor) -> Tensor:
+        source, target = self.sides
+        return self.kernel.projection(source.points, target, values, source.potential)
+
+    def means_at(self, points: Tensor, values: Tensor) -> Tensor:
+        points = self.embedded(points)
+        guess = self.u.at(points) if len(points) else None
+        return self.kernel.projection(points, self.sides[1], values, guess)
+
+    def potential_at(self, points: Tensor) -> Tensor:
+        points = self.embedded(points)
+        values = self.u.at(points)
+        return self.kernel.balance(points, self.sides[1])[0] if values is None else values
+
+    def draw_partners(self, starts: Batch, generator: torch.Generator) -> Tensor:
+        return self._draw(starts, self.sides[1], generator)
+
+    def _draw(self, starts: Batch, target: Side, generator: torch.Generator) -> Tensor:
+        if starts.indices is None:
+            return self.kernel.draw_partners(self.embedded(starts.points), target, generator)
+        points, _, u = self.side_of(starts)
+        return self.kernel.draw_partners(points, target, generator, guess=u)
+
+    def batch_means(self, x: Batch, y: Batch) -> tuple[Tensor, Tensor]:
+        points, _, u = self.side_of(x)
+        return self.kernel.expectation(points, u, self._transpose.side_of(y), y.points)
+
+    def batch_partners(self, x: Batch, y: Batch, quantiles: Tensor) -> tuple[Tensor, Tensor]:
+        kernel, partners = self.kernel, self._transpose.side_of(y)
+        # Against the whole target, an entropic row is known to sum to 1 and needs no potential.
+        whole = y.indices is not None and len(y.points) == self.problem.shape[1]
+        if whole and kernel.balanced and kernel.regularizer.multiplicative:
+            points = self.side_of(x).points if self.problem.row_terms else x.points
+            masses, drawn = kernel.quantile_partners(points, None, partners, quantiles)
+        else:
+            points, _, u = self.side_of(x)
+            masses, drawn = kernel.quantile_partners(points, u, partners, quantiles)
+        return masses, y.points[drawn]
+
+    def restricted_to(self, part: Problem, rows: Rows, columns: Rows) -> "DualCoupling":
+        def kept(potential: Potential, which: Rows) -> Potential:
+            if which is None or not isinstance(potential, VectorPotential):
+                return potential
+            return VectorPotential(potential.values[which])
+
+        return DualCoupling(part, kept(self.u, rows), kept(self.v, columns))
+
+    def extended_to(self, whole: Problem, rows: Rows, columns: Rows) -> "DualCoupling":
+        def spread_out(values: Tensor, which: Rows) -> Tensor:
+            if which is None:
+                return values
+            return values.new_zeros(len(which)).masked_scatter_(which, values)
+
+        source, target = self.sides
+        u, v = spread_out(source.potential, rows), spread_out(target.potential, columns)
+        extended = DualCoupling.of_vectors(whole, u, v)
+        extended.price_massless_points()
+        return extended
+
+    def price_massless_points(self) -> None:
+        for side, potential in enumerate((self.u, self.v)):
+            if isinstance(potential, VectorPotential) and not self.problem.clouds[side].uniform:
+                own, other = self.sides[side], self.sides[1 - side]
+                kernel = self.kernel.transposed() if side else self.kernel
+                if len(rows := (own.weights == 0).nonzero()[:, 0]):
+                    own.potential[rows] = kernel.balance(own.points[rows], other)[0]
+
+    def reversed(self) -> Self:
+        other = type(self)(self.problem.reversed(), self.v, self.u)
+        # The embedded points are the same either way, and a network's values take time.
+        if "sides" in vars(self):
+            other.sides = (self.sides[1], self.sides[0])
+        return other
+
+    def to(self, device: torch.device) -> Self:
+        if all(measure.device == device for measure in self.problem.measures):
+            return self
+        u, v = (frozen_copy(potential).to(device) for potential in (self.u, self.v))
+        return type(self)(self.problem.to(device), u, v)

@@ -1,0 +1,23 @@
+"""Moving averages of networks' weights."""
+
+import torch
+from torch import Tensor, nn
+
+
+class MovingAverages:
+    """Keeps the first module of each pair near the second. Both wrap a `network`."""
+
+    def __init__(self, pairs: list[tuple[nn.Module, nn.Module]]) -> None:
+        self.weights: list[list[list[Tensor]]] = [
+            [list(side.parameters()) for side in pair] for pair in pairs
+        ]
+        self.buffers = [
+            [list(side.get_submodule("network").buffers()) for side in pair] for pair in pairs
+        ]
+
+    @torch.no_grad()
+    def update(self, rate: float) -> None:
+        for (average, live), buffers in zip(self.weights, self.buffers, strict=True):
+            torch._foreach_lerp_(average, live, rate)
+            if buffers[0]:
+                torch._foreach_copy_(buffers[0], buffers[1])

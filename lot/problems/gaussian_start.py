@@ -1,0 +1,31 @@
+"""The closed-form plan between the Gaussians of a problem's measures, which networks start from."""
+
+from torch import Tensor
+
+from lot.geometry.gaussian import FLAT, MOST_DIMENSIONS, conditional_mean_matrix, matrix_power
+from lot.problems.problem import Problem
+
+
+def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    """The source's mean a, the target's mean b, and M of E[y | x] = b + M (x - a).
+
+    M is empty in very high dimension, and between spaces of different width. With `cautious`, it
+    ignores directions in which the source does not vary, where the exact answer would magnify
+    whatever a new point has there.
+    """
+    core, kernel, dim = problem.core, problem.kernel, problem.source.dim
+    if dim > MOST_DIMENSIONS or not problem.same_space:
+        a, b = (cloud.mean for cloud in core.clouds)
+        return a, b, a.new_zeros(0, 0)
+    (a, source), (b, target) = core.source.moments(), core.target.moments()
+    first, second = float(source.trace()) or 1.0, float(target.trace()) or 1.0
+    source, target = source / first, target / second
+    if kernel.cost.quadratic:
+        epsilon = kernel.blur / (first**0.5 * second**0.5)
+    else:
+        # The same share of the squared cost's spread, which is about 3 |A^(1/2) B^(1/2)|.
+        epsilon = kernel.blur / problem.spread * 3 * float((source * target).sum()) ** 0.5
+    matrix = conditional_mean_matrix(source, target, max(epsilon, 1e-9))
+    if cautious:
+        matrix = matrix @ source @ matrix_power(source, FLAT / dim, -1)
+    return a, b, matrix * (second / first) ** 0.5

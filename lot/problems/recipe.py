@@ -1,0 +1,78 @@
+"""What each "auto" of a run became, and why."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from lot.problems.problem import Problem
+
+GIVEN = "you chose it"
+_UNKNOWN = "no reason was stored"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The choices behind a plan or a transport. It prints as one line for each.
+
+    A choice follows from the data and the arguments. A time limit may stop the run, but it does
+    not change the problem, the solver or the stages.
+
+    Attributes:
+        epsilon: The regularization, in the cost's units.
+        solver: The solver's name.
+        precision: That of the sums over pairs: "float32" or "float64".
+        debias: The share of the blur's shrinkage that the map was trained to add back.
+        refine: The name of the module that refines the map, or False for none.
+        reasons: Why, for each of the names above. A plan's recipe has nothing on a map.
+
+    Example:
+        >>> import lot
+        >>> recipe = lot.solve([0, 1], [2, 3], epsilon=0.5).recipe
+        >>> recipe.solver, recipe.reasons["epsilon"]
+        ('sinkhorn', 'you chose it')
+    """
+
+    epsilon: float | None = None
+    solver: str | None = None
+    precision: str | None = None
+    debias: float | None = None
+    refine: str | bool | None = None
+    reasons: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, default_epsilon: bool = False) -> "Recipe":
+        """As much as a problem itself tells, for a result that came with no recipe."""
+        reason = "it follows the data's scale" if default_epsilon else GIVEN
+        recipe = cls().choosing("epsilon", problem.epsilon, reason)
+        return recipe.choosing("precision", precision_name(problem), _UNKNOWN)
+
+    def choosing(self, name: str, value: Any, reason: str) -> "Recipe":
+        return replace(self, **{name: value}, reasons={**self.reasons, name: reason})
+
+    @property
+    def default_epsilon(self) -> bool:
+        """Whether lot chose epsilon, so that its blur is no part of the user's wish."""
+        return self.reasons.get("epsilon", GIVEN) != GIVEN
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, from which `Recipe(**values)` makes it again."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        lines = (
+            f"  {name:10}{_shown(getattr(self, name)):15} {self.reasons[name]}"
+            for name in ("epsilon", "solver", "precision", "debias", "refine")
+            if name in self.reasons
+        )
+        return "\n".join(["Recipe:", *lines])
+
+    __repr__ = __str__
+
+
+def precision_name(problem: Problem) -> str:
+    return str(problem.kernel.dtype).removeprefix("torch.")
+
+
+def _shown(value: object) -> str:
+    if not value:
+        return "no"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)

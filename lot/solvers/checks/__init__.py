@@ -1,0 +1,1 @@
+"""Whether a problem has a plan, and how good a plan is."""

@@ -1,0 +1,146 @@
+"""How far a plan's cost can be from the exact one, given the errors of its marginals.
+
+A plan is exact for its own marginals, so its value is off by between <u, r> and <u*, r>, for its
+potentials u, the true ones u* and the residual r of both marginals. A marginal error of 1% does
+not bound that: the 1% may have to cross a gap that carries nearly all of the cost.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from lot.geometry.costs import Cost, SquaredEuclidean
+from lot.geometry.measures import PointCloud
+from lot.geometry.regularizers import Entropy
+from lot.problems.problem import Problem
+from lot.reductions.kernel import Kernel, Side, Sides
+from lot.solvers.budget import Budget
+from lot.solvers.cells import Quantizer
+from lot.solvers.checks.marginals import Residuals
+from lot.solvers.sinkhorn.annealing import Solved, anneal_tightly, mean_costs
+
+#: The solution between a problem's cells, which every check of that problem uses again.
+_coarse_solutions: WeakKeyDictionary[Problem, tuple[Kernel, Sides] | None] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, kw_only=True)
+class CostCertificate:
+    """Bounds the error of a plan's cost. The bounds are estimates, and not proofs.
+
+    Attributes:
+        cost_tolerance: What `converged` promises of the cost.
+        safety: The share of that which a bound may use. The bounds are of the objective, which the
+            cost follows only roughly.
+        negligible_cost: In blurs: a smaller cost is as good as zero, and no share of it is asked.
+        cells: The true potentials are estimated between this many cells a side, which is enough to
+            give each cluster its own, and is solved in a moment.
+        quantizer: What cuts them.
+        max_unmerged_pairs: Forbidden pairs and tables of costs allow no cells, so up to this size
+            the estimate is between the points.
+        tol: The marginal error of that estimate.
+        max_sweeps: At each of its epsilons; a solve that needs more has stalled.
+        sigmas: So many standard errors of a residual may be the noise of a continuous side's draw.
+    """
+
+    cost_tolerance: float = 0.05
+    safety: float = 0.5
+    negligible_cost: float = 0.01
+    cells: int = 256
+    quantizer: Quantizer = Quantizer(sketch_points=1 << 14)
+    max_unmerged_pairs: int = 1 << 22
+    tol: float = 1e-6
+    max_sweeps: int = 200
+    sigmas: float = 3.0
+
+    def allowed_error(self, cost: float, blur: float) -> float:
+        return self.safety * self.cost_tolerance * max(abs(cost), self.negligible_cost * blur)
+
+    def holds_without_a_pass(self, problem: Problem, solved: Solved) -> bool:
+        """Whether a crude repair of the marginals is cheap beside a lower bound of the cost."""
+        kernel, sides, clouds = problem.kernel, solved.sides, problem.clouds
+        side = int(solved.excess[0] is None)
+        if not kernel.balanced or (excess := solved.excess[side]) is None:
+            return False
+        # The potentials' means are the cost plus epsilon times the plan's information.
+        least = sum(float((one.weights * one.potential).sum()) for one in sides)
+        least -= kernel.epsilon * math.log(min(problem.shape))
+        if type(kernel.cost) is SquaredEuclidean:
+            gap = float(torch.dist(clouds[0].mean, clouds[1].mean))
+            least = max(
+                least, gap**2 + (clouds[0].variance ** 0.5 - clouds[1].variance ** 0.5) ** 2
+            )
+            # The clouds know these already, and they bound `mean_costs`.
+            costs = (clouds[side].squared_radii.sqrt() + gap).square_() + clouds[1 - side].variance
+            price = float(excess.abs() @ costs) / 2
+        else:
+            cost = kernel.cost.reversed() if side else kernel.cost
+            price = _rounding_price(cost, Residuals(sides[side], excess), sides[1 - side])
+        return price <= self.allowed_error(max(least, 0.0), kernel.blur)
+
+    def error_bound(
+        self, problem: Problem, residuals: tuple[Residuals, Residuals], *, enough: float
+    ) -> float:
+        """The sharper and slower of two bounds is only found if the first exceeds `enough`."""
+        kernel, (source, target) = problem.kernel, problem.sides()
+        price = _rounding_price(kernel.cost, residuals[0], target)
+        price += _rounding_price(kernel.cost.reversed(), residuals[1], source)
+        if price > enough and problem not in _coarse_solutions:
+            _coarse_solutions[problem] = self._coarse_solution(problem)
+        if price <= enough or not (coarse := _coarse_solutions[problem]):
+            return price
+        wide, anchors = coarse
+        by_own = by_true = noise = 0.0
+        for side, rule in enumerate((wide, wide.transposed())):
+            rows, excess = residuals[side]
+            own, true = rows.potential, rule.balance(rows.points, anchors[1 - side])[0]
+            if kernel.balanced:
+                # A constant changes no balanced plan, and here would only add noise.
+                own, true = _centred(own, rows.weights), _centred(true, rows.weights)
+            by_own, by_true = by_own + float(excess @ own), by_true + float(excess @ true)
+            if not isinstance(problem.measures[side], PointCloud):
+                noise += float(rows.weights @ true.square()) / problem.shape[side]
+        change = max(abs(by_own), abs(by_true)) - self.sigmas * math.sqrt(noise)
+        return min(price, max(0.0, change))
+
+    def _coarse_solution(self, problem: Problem) -> tuple[Kernel, Sides] | None:
+        """A tight entropic solution between cells, which hold the exact mass of each cluster."""
+        kernel = problem.kernel
+        if not kernel.merges and problem.pairs > self.max_unmerged_pairs:
+            return None
+        sides, sizes = [], []
+        for whole in problem.sides():
+            side, size = whole.rows(whole.weights > 0), 0.0
+            if len(side.points) > self.cells and kernel.merges:
+                cloud = PointCloud.sharing(side.points, side.weights)
+                cells = self.quantizer.cells_of(cloud, seed=0)(self.cells)
+                side = Side.at(cells.points, cells.weights)
+                size = _cell_size(kernel.cost, cells.points) if problem.same_space else 0.0
+            sides.append(side)
+            sizes.append(size)
+        blur = max(kernel.blur, math.sqrt(sizes[0] * sizes[1]))
+        wide = replace(kernel, regularizer=Entropy(), epsilon=blur, blur=blur, dtype=torch.float64)
+        budget = Budget(tol=self.tol)
+        solved = anneal_tightly(
+            wide, (sides[0], sides[1]), max_sweeps=self.max_sweeps, budget=budget
+        )
+        return (wide, solved) if solved else None
+
+
+def _rounding_price(cost: Cost, residuals: Residuals, other: Side) -> float:
+    """About what it costs to mend one marginal by a plan of rank one (Altschuler et al. 2017)."""
+    return float(residuals.excess.abs() @ mean_costs(cost, residuals.rows.points, other)) / 2
+
+
+def _centred(values: Tensor, weights: Tensor) -> Tensor:
+    return values - (weights * values).sum() / weights.sum()
+
+
+@torch.no_grad()
+def _cell_size(cost: Cost, centroids: Tensor) -> float:
+    """Half the cost between neighbouring cells; a finer blur than that only slows the sweeps."""
+    costs = cost.matrix(centroids, centroids)
+    gaps = (costs + costs.T - costs.diagonal() - costs.diagonal()[:, None]) / 2
+    return float(gaps.fill_diagonal_(torch.inf).amin(1).median().nan_to_num(posinf=0).abs()) / 2

@@ -1,0 +1,76 @@
+"""The figures by which a plan is judged."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Totals(NamedTuple):
+    """Expectations under mu x nu, all linear, so that several surveys can be averaged."""
+
+    mass: float
+    wanted_mass: float
+    imbalance: float
+    imbalance_variance: float
+    cost: float
+    dual: float
+    squared_density: float
+    #: The bound on the cost's error over what `converged` allows; 0 if none was looked for.
+    cost_error_ratio: float = 0.0
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, float]) -> "Totals":
+        """Format versions 1 and 2 have another name for the last field."""
+        renamed = {"cost_doubt": "cost_error_ratio"}
+        return cls(**{renamed.get(name, name): value for name, value in stored.items()})
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Figures of a plan.
+
+    Attributes:
+        marginal_error: (E_mu |E_nu H - 1| + E_nu |E_mu H - 1|) / 2.
+        uncertainty: The standard error of `marginal_error`; zero when it is exact.
+        transport_cost: E_pi[c] per unit of mass; NaN if the plan has next to none.
+        concentration: E_pi[H]. A point shares its mass with about 1 / concentration of the other
+            measure.
+        cost_error_ratio: The bound on the cost's error over what `converged` allows. Above 1,
+            the cost could be off by more than 5%.
+    """
+
+    marginal_error: float
+    uncertainty: float
+    dual_objective: float
+    transport_cost: float
+    mass: float
+    concentration: float
+    cost_error_ratio: float = 0.0
+
+    @classmethod
+    def of(cls, totals: Totals) -> "Diagnostics":
+        wanted, mass = max(totals.wanted_mass, 1e-300), max(totals.mass, 1e-300)
+        error = totals.imbalance / wanted if math.isfinite(totals.imbalance / wanted) else math.inf
+        collapsed = not totals.mass > wanted / 100  # Its cost would mean nothing.
+        cost = math.nan if collapsed else totals.cost / mass
+        noise = math.sqrt(totals.imbalance_variance) / wanted
+        concentration = totals.squared_density / mass
+        return cls(
+            marginal_error=error,
+            uncertainty=noise,
+            dual_objective=totals.dual,
+            transport_cost=cost,
+            mass=totals.mass,
+            concentration=concentration,
+            cost_error_ratio=totals.cost_error_ratio,
+        )
+
+    @property
+    def cost_doubt(self) -> float:
+        """The name that earlier releases gave `cost_error_ratio`."""
+        return self.cost_error_ratio
+
+    def within(self, tol: float) -> bool:
+        """Whether the error is below `tol` by two standard errors, and the cost is certified."""
+        settled = self.marginal_error + 2 * self.uncertainty <= tol and self.cost_error_ratio <= 1
+        return settled and math.isfinite(self.dual_objective + self.transport_cost)

@@ -1,0 +1,205 @@
+"""Entropic transport in a few passes: each builds a sparse model, and the sweeps run on that."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lot.geometry.randomness import stream
+from lot.problems.problem import Problem
+from lot.reductions.kernel import Kernel, Side, Sides, untrusted
+from lot.solvers.base import CloudSolver
+from lot.solvers.budget import Budget
+from lot.solvers.events import Iteration
+from lot.solvers.linear.sinkhorn import Sinkhorn, cold_widening
+from lot.solvers.linear.sparse_model import ListingPass, ModelSweeper, SparseModel
+from lot.solvers.sinkhorn.annealing import Solved, anneal
+from lot.solvers.solution import Solution
+from lot.solvers.start import Start
+
+
+@dataclass(frozen=True, kw_only=True)
+class SparseSinkhorn(CloudSolver):
+    """Sinkhorn's algorithm on sparse models of the plan, for entropy between large clouds.
+
+    An iteration is one pass over all pairs. It checks the last model's answer exactly and lists the
+    next model's entries. About four are enough, where `Sinkhorn` needs dozens.
+
+    Attributes:
+        max_passes: Passes that halve the error reach any tolerance in fewer.
+        slow_gain: A pass is slow if it leaves more than this share of the error.
+        max_slow_passes: After this many, `fallback` takes over.
+        max_fallback_pairs: But not on a larger problem, where each of its sweeps takes minutes.
+        fallback: The solver that then finishes. It also solves the sample for a cold start.
+        model_aim: A model is solved to this share of the tolerance.
+        model_gain: Or to this share of the error before it, as it is no more exact than that.
+        model_sweeps: The most sweeps on one model.
+        min_sparsity: Models pay off if they list at most one pair in this many.
+        max_widening: They need a start that was made at less than this many times epsilon.
+        model: How a pass lists entries.
+
+    Example:
+        >>> import lot
+        >>> lot.solve([0, 1, 5], [2, 3], solver=SparseSinkhorn(max_passes=10)).converged
+        True
+    """
+
+    name = "sparse"
+
+    max_passes: int = 30
+    slow_gain: float = 0.5
+    max_slow_passes: int = 3
+    max_fallback_pairs: int = 1 << 34
+    fallback: Sinkhorn = Sinkhorn()
+    model_aim: float = 0.2
+    model_gain: float = 0.01
+    model_sweeps: int = 60
+    min_sparsity: int = 16
+    max_widening: float = 2.0
+    model: SparseModel = SparseModel()
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if not problem.kernel.regularizer.multiplicative:
+            return "its models only hold for the regularizer entropy"
+        if problem.embedded.kernel.forbids:
+            return "it starts from a sample of the rows, which forbidden pairs may leave no plan"
+        return super().obstacle(problem)
+
+    def pays_off(self, kernel: Kernel, sides: Sides) -> bool:
+        """Whether passes are quicker than sweeps over a density that is kept in memory."""
+        (x, _, _), (y, _, _), loop = *sides, self.fallback.loop
+        if min(len(x), len(y)) <= self.min_sparsity * self.model.entries_per_point:
+            return False
+        # Torch takes long to list entries.
+        fused = kernel.backend(x, y) != "torch"
+        kept_pairs = loop.max_compiled_pairs if fused else loop.max_cached_pairs
+        return kernel.regularizer.multiplicative and len(x) * len(y) > kept_pairs
+
+    def solve_embedded(self, problem: Problem, init: Start | None, budget: Budget) -> Solution:
+        if not (init and init.fits(problem) and init.widening(problem) < self.max_widening):
+            init = self._start_from_sample(problem, budget)
+        solved = self.passes(problem.kernel, init.sides(problem), budget, state=init.state)
+        over = budget.deadline.passed() or problem.pairs > self.max_fallback_pairs
+        if solved.marginal_error <= budget.tol or over:
+            return Solution.of_sides(problem, solved.sides, budget).measure(known_sums=solved.sums)
+        start = Start.on_rows(solved.sides, problem.epsilon)
+        return self.fallback.solve_embedded(problem, start, budget)
+
+    def improve(
+        self, kernel: Kernel, sides: Sides, *, widening: float, max_sweeps: int, budget: Budget
+    ) -> Solved:
+        """Solve from `widening` times epsilon: by passes where they pay off, and else by sweeps."""
+        if widening < self.max_widening and self.pays_off(kernel, sides):
+            solved = self.passes(kernel, sides, budget, state={})
+            if solved.marginal_error <= budget.tol:
+                return solved
+            sides, widening = solved.sides, 1
+        loop = self.fallback.loop
+        return anneal(
+            kernel, sides, widening=widening, max_sweeps=max_sweeps, budget=budget, loop=loop
+        )
+
+    def _start_from_sample(self, problem: Problem, budget: Budget) -> Start:
+        kernel, (source, target) = problem.kernel, problem.sides()
+        generator = stream(budget.seed, "sample")
+        few = (self.model.random_part(source, generator), self.model.random_part(target, generator))
+        few = anneal(
+            kernel,
+            few,
+            widening=cold_widening(problem),
+            max_sweeps=self.fallback.max_iterations,
+            budget=budget.for_side_problem(budget.tol),
+            loop=self.fallback.loop,
+        ).sides
+        sides = (
+            source.with_potential(kernel.balance(source.points, few[1])[0]),
+            target.with_potential(kernel.transposed().balance(target.points, few[0])[0]),
+        )
+        return Start.on_rows(self.lowered(kernel, sides, generator), kernel.epsilon)
+
+    def lowered(self, kernel: Kernel, sides: Sides, generator: torch.Generator) -> Sides:
+        """A better start than these potentials, which were extended from a solution on few points.
+
+        Few partners leave both too high, most of all where points are sparse. Their best responses
+        to each other are too low by about as much.
+        """
+        source, target = sides
+        partners = self.model.random_part(target, generator)
+        u, _ = kernel.balance(source.points, partners, source.potential)
+        partners = self.model.random_part(source, generator)
+        v, _ = kernel.transposed().balance(target.points, partners, target.potential)
+        return (
+            source.with_potential((source.potential + u) / 2),
+            target.with_potential((target.potential + v) / 2),
+        )
+
+    @torch.no_grad()
+    def passes(
+        self, kernel: Kernel, sides: Sides, budget: Budget, *, state: dict[str, float]
+    ) -> Solved:
+        """Improve the potentials until a pass finds them within the tolerance, or they stall.
+
+        `state` is that of an event's `restart`, or empty.
+        """
+        count, slow_passes = int(state.get("passes", 0)), int(state.get("slow_passes", 0))
+        last_error, best = state.get("error", math.inf), None
+        while count < self.max_passes and slow_passes < self.max_slow_passes:
+            listing = ListingPass(self.model, kernel, sides)
+            with budget.deadline.cutting_passes():
+                sums = listing.run(first=not count, generator=stream(budget.seed, "model", count))
+            if budget.deadline.passed():
+                return Solved(sides, math.inf)
+            count += 1
+            event = self._measured(kernel, sides, sums, count)
+            error = event.marginal_error
+            if error < (best.marginal_error if best else math.inf):
+                best = Solved(sides, error, sums=sums)
+            if not budget.tol < error < math.inf:
+                budget.report(event)
+                break
+            aim = max(self.model_aim * budget.tol, self.model_gain * min(error, 1))
+            sides = self._solve_model(listing, sums, tol=aim)
+            slow_passes, last_error = slow_passes + (error > self.slow_gain * last_error), error
+            state = {"passes": count, "error": error, "slow_passes": slow_passes}
+            restart = replace(Start.on_rows(sides, kernel.epsilon), state=state)
+            budget.report(event._replace(restart=restart))
+        return best or Solved(sides, math.inf)
+
+    def _measured(
+        self, kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor], step: int
+    ) -> Iteration:
+        imbalance = wanted_mass = objective = 0.0
+        marginals = (kernel.row_marginal, kernel.column_marginal)
+        for (_, weights, potential), marginal, found in zip(sides, marginals, sums, strict=True):
+            wanted = marginal.density(potential)
+            imbalance += float((weights * (found - wanted).abs()).sum())
+            wanted_mass += float((weights * wanted).sum())
+            terms = marginal.reward(potential) - kernel.epsilon / 2 * found
+            objective += float((weights * terms).sum())
+        return Iteration(
+            self.name,
+            step=step,
+            objective=objective,
+            marginal_error=imbalance / wanted_mass,
+            epsilon=kernel.epsilon,
+            shape=(len(sums[0]), len(sums[1])),
+        )
+
+    def _solve_model(
+        self, listing: ListingPass, sums: tuple[Tensor, Tensor], *, tol: float
+    ) -> Sides:
+        kernel, (source, target) = listing.kernel, listing.sides
+        sweeper, loop = ModelSweeper(listing), self.fallback.loop
+        if best := loop.iterate(sweeper, max_sweeps=self.model_sweeps, budget=Budget(tol=tol)):
+            source, target = source.with_potential(best.u), target.with_potential(best.v)
+        source = _with_lost_rows(kernel, source, target, sums[0])
+        return source, _with_lost_rows(kernel.transposed(), target, source, sums[1])
+
+
+def _with_lost_rows(kernel: Kernel, own: Side, other: Side, sums: Tensor) -> Side:
+    """A model knows nothing of rows whose `sums` left float32's range: balance those exactly."""
+    if len(rows := untrusted(sums)):
+        found = kernel.balance(own.points[rows], other)[0]
+        return own.with_potential(own.potential.index_copy(0, rows, found))
+    return own

@@ -1,0 +1,1 @@
+"""The one Sinkhorn loop, and the kinds of sweep that it can repeat."""

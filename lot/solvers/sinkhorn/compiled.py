@@ -1,0 +1,81 @@
+"""The loop in C, for a problem so small that Python's calls would rule its time."""
+
+import math
+
+from torch import Tensor
+
+from lot.geometry.regularizers import Entropy
+from lot.reductions.backends import fused_for
+from lot.reductions.kernel import Kernel, Sides
+from lot.reductions.native import ANDERSON_MEMORY, DenseResult, Native
+from lot.reductions.workers import rank_count
+from lot.solvers.budget import Budget
+from lot.solvers.events import Iteration
+from lot.solvers.sinkhorn.loop import SinkhornLoop, Sweep
+
+LIGHTEST = 1e-12  # A lighter point's sums could underflow in C, which has no second way.
+
+
+def run_compiled(
+    native: Native,
+    loop: SinkhornLoop,
+    slacks: Tensor,
+    a: Tensor,
+    b: Tensor,
+    *,
+    max_sweeps: int,
+    budget: Budget,
+) -> DenseResult:
+    """The loop on an (n, m) matrix of slacks over epsilon, to base 2, with the weights a and b."""
+    return native.solve_dense(
+        slacks,
+        a,
+        b,
+        tol=budget.tol,
+        most_sweeps=max_sweeps,
+        # Each rank solves the whole problem, so no rank's own clock may end it.
+        seconds=budget.deadline.remaining() if rank_count() == 1 else math.inf,
+        drift=loop.max_drift,
+        ridge=loop.anderson_ridge,
+        setback=loop.setback,
+        worst_setback=loop.worst_setback,
+        patience=loop.patience,
+        progress=loop.progress,
+        # In epsilons: float32 would round a longer move by a quarter of the tolerance.
+        reach=max(256, 2.0**22 * budget.tol),
+    )
+
+
+def compiled_sweep(
+    loop: SinkhornLoop, kernel: Kernel, sides: Sides, *, max_sweeps: int, budget: Budget
+) -> Sweep | None:
+    """What `loop.iterate` would give; None for a problem that the C code does not serve."""
+    (x, a, u), (y, b, v), epsilon = *sides, kernel.epsilon
+    native, shape = fused_for(x.device, kernel.dtype), (len(x), len(y))
+    if not (
+        isinstance(native, Native)
+        and type(kernel.regularizer) is Entropy
+        and kernel.balanced
+        and not kernel.forbids
+        and len(x) * len(y) <= loop.max_compiled_pairs
+        and loop.anderson_memory == ANDERSON_MEMORY
+        and min(a.numpy().min(), b.numpy().min()) >= LIGHTEST
+    ):
+        return None
+    slacks = x.new_empty(shape, dtype=kernel.dtype)
+    # Potentials that move out of float32's reach start again from fresh slacks. Each such start
+    # gains float32's digits, so a few span those of float64.
+    for _ in range(6):
+        write = kernel.cost.slack_writer(x, y, u, v, 1 / (epsilon * math.log(2)), kernel.dtype)
+        write(slice(len(x)), slice(len(y)), slacks)
+        found = run_compiled(native, loop, slacks, a, b, max_sweeps=max_sweeps, budget=budget)
+        level = float((a * u).sum() + (b * v).sum()) - epsilon
+        for count, (error, gain) in enumerate(found.history, start=1):
+            budget.report(
+                Iteration("sinkhorn", count, level + epsilon * gain, error, epsilon, shape)
+            )
+        u, v = u.add(found.u, alpha=epsilon), v.add(found.v, alpha=epsilon)
+        if 0 <= found.error < math.inf:
+            objective = level + epsilon * min(found.history)[1]
+            return Sweep(u, v, v, found.error, objective, excess=found.excess)
+    return None

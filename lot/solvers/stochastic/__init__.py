@@ -1,0 +1,1 @@
+"""Solvers that work on random batches, and so serve continuous measures too."""
