@@ -294,9 +294,9 @@ class DualOTModule(Stage):
         """The problem alone. Its cost and regularizer come back with the other arguments."""
         unknown = DualCoupling(_with_parts(self._unlabelled, Options()), ClosedForm(), ClosedForm())
         totals = Totals(*[0.0] * len(Totals._fields))
-        return Transport(
-            self._as_plan(Solution(unknown, tol=0, seed=self.data.seed, totals=totals))
-        )
+        plan = self._as_plan(Solution(unknown, tol=0, seed=self.data.seed, totals=totals))
+        plan.backend = "torch"  # The cost that stands in here may not even take these points.
+        return Transport(plan)
 
     def recall(self, stored: Transport | None) -> Transport | None:
         self._recalled = stored.plan if stored else None
