@@ -34,6 +34,9 @@ class CostCertificate:
         cost_tolerance: What `converged` promises of the cost.
         safety: The share of that which a bound may use. The bounds are of the objective, which the
             cost follows only roughly.
+        aim: Where passes are cheap, solvers go on until the bound is this share of what is allowed.
+            That is 1% of the cost, so any two of them agree to 2%.
+        max_aimed_pairs: They are that cheap up to this size.
         negligible_cost: In blurs: a smaller cost is as good as zero, and no share of it is asked.
         cells: The true potentials are estimated between this many cells a side, which is enough to
             give each cluster its own, and is solved in a moment.
@@ -47,6 +50,8 @@ class CostCertificate:
 
     cost_tolerance: float = 0.05
     safety: float = 0.5
+    aim: float = 0.4
+    max_aimed_pairs: int = 1 << 24
     negligible_cost: float = 0.01
     cells: int = 256
     quantizer: Quantizer = Quantizer(sketch_points=1 << 14)
@@ -57,6 +62,10 @@ class CostCertificate:
 
     def allowed_error(self, cost: float, blur: float) -> float:
         return self.safety * self.cost_tolerance * max(abs(cost), self.negligible_cost * blur)
+
+    def aimed_ratio(self, problem: Problem) -> float:
+        """The `cost_error_ratio` that a solver should reach. Any up to 1 counts as converged."""
+        return self.aim if problem.pairs <= self.max_aimed_pairs else 1.0
 
     def holds_without_a_pass(self, problem: Problem, solved: Solved) -> bool:
         """Whether a crude repair of the marginals is cheap beside a lower bound of the cost."""

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from lot.problems.problem import Problem
 from lot.solvers.base import CloudSolver, Solver, run_solver
 from lot.solvers.budget import Budget
+from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.linear.multiscale import Multiscale
 from lot.solvers.sinkhorn.annealing import anneal_tightly
 from lot.solvers.solution import Solution
@@ -84,12 +85,16 @@ class GapRepair(CloudSolver):
         return solution
 
     def _polished(self, solution: Solution, budget: Budget) -> Solution:
-        # A solution from cells has had no pass over all pairs, and one may be out of reach.
-        for _ in range(0 if solution.anchors else self.polishes):
+        if not solution.coupling.epsilon:
+            return solution  # Sweeps would blur a list of entries.
+        problem = solution.problem
+        aim = CostCertificate().aimed_ratio(problem)
+        # A large solution from cells has had no pass over all pairs, and one may be out of reach.
+        for _ in range(0 if solution.anchors and aim == 1 else self.polishes):
             ratio = solution.cost_error_ratio
-            if not 1 < ratio < self.max_polished_ratio or budget.deadline.passed():
+            if not aim < ratio < self.max_polished_ratio or budget.deadline.passed():
                 break
-            problem, tol = solution.problem, self.polish_aim * solution.marginal_error / ratio
+            tol = self.polish_aim * solution.marginal_error * aim / ratio
             solved = self.by_cells.sparse.improve(
                 problem.kernel,
                 solution.coupling.sides,
@@ -97,6 +102,8 @@ class GapRepair(CloudSolver):
                 max_sweeps=self.polish_sweeps,
                 budget=budget.for_side_problem(tol),
             )
-            solution = Solution.of_sides(problem, solved.sides, budget)
-            solution.measure(known_sums=solved.sums)
+            polished = Solution.of_sides(problem, solved.sides, budget)
+            if not polished.measure(known_sums=solved.sums).converged and solution.converged:
+                break
+            solution = polished
         return solution
