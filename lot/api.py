@@ -15,7 +15,7 @@ from lot.geometry.measures import PointCloud, on_one_device
 from lot.geometry.regularizers import Regularizer
 from lot.geometry.streams import read_measure
 from lot.geometry.validation import require_positive
-from lot.io.starts import Init, start_for
+from lot.io.starts import Init, pose_from
 from lot.networks.architectures import Architecture
 from lot.problems.tables import read_table
 from lot.reductions.meter import Shown, metered, turn_to
@@ -32,7 +32,6 @@ from lot.solvers.budget import Budget, Deadline
 from lot.solvers.events import Listener
 from lot.solvers.label_inference import LabelInference
 from lot.solvers.options import Options
-from lot.solvers.posing import pose
 
 _CALLER = 4  # The frames from a warning up to the user's line.
 _USABLE_TIME = 0.97  # The rest of a time limit is for handing back the result.
@@ -302,9 +301,10 @@ class _Job:
         )
         # The call is this process's own, even inside a step of a job with many ranks.
         with made_current(self.where), sharing_work(False), full_precision():
-            problem, solver, recipe = pose(self.source, self.target, options)
+            (problem, solver, recipe), start = pose_from(
+                self.init, self.source, self.target, options
+            )
             problem = problem.to(self.where)
-            start = start_for(self.init, problem)
             if options.use_labels:
                 scores = LabelInference().target_scores(problem, self.seed)
                 problem = LabelInference().labelled(problem, scores, weight=options.label_weight)

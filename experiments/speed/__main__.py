@@ -25,6 +25,7 @@ BENCHMARKS = {
     "exact": small.run_exact,
     "cave": large.run_cave,
     "small": small.run,
+    "restart": small.run_restart,
     "colour": large.run_colour,
     "step": step.run,
     "loss": loss.run,

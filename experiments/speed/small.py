@@ -70,3 +70,19 @@ def run_exact(device: str) -> None:
         ]
         ours, theirs = map(statistics.median, zip(*rounds, strict=True))
         table.row(f"{count:,}", dim, 1e3 * ours, 1e3 * theirs, f"{ours / theirs:.2f}")
+
+
+def run_restart(device: str) -> None:
+    """The source moves by noise of a hundredth of its deviation, and all settings are defaults."""
+    columns = ["Dimension", "Cold, ms", "Restart, ms", "Restart / cold", "Error, judged"]
+    table = Table("A restart after a small move of 6,000 points", columns)
+    for dim in (2, 16, 64):
+        x, y = problems.mixtures(6000, dim, device)
+        noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
+        moved, earlier = x + 0.01 * x.std(0) * noise, lot.solve(x, y)
+        works = (partial(lot.solve, moved, y), partial(lot.solve, moved, y, init=earlier))
+        rounds = [[best_time(work, 1) for work in works] for _ in range(9)]
+        cold, warm = map(statistics.median, zip(*rounds, strict=True))
+        plan = works[1]()
+        error = problems.judge(moved, y, *plan.potentials(), plan.epsilon, rows=2000)
+        table.row(dim, 1e3 * cold, 1e3 * warm, f"{warm / cold:.2f}", error)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost
+from lot.geometry.costs import COSTS, Cost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import stream
+from lot.problems.problem import Problem
 from lot.problems.spread import Spread
 from lot.reductions.precision import full_precision
 
@@ -37,6 +38,8 @@ class DefaultBlur:
         mildest_factor: A milder narrowing is dropped, as debiasing mends that much with less noise.
         mildest_factor_if_continuous: The same for networks, which a narrow blur slows more.
         max_halvings: They span any range that float64 has digits for.
+        small_move: Points that have moved by less than this share of the blur, in variance, have
+            kept their structure, so a restart need not measure it again.
         glances: Pairs of a number of points and a share. If that share of so many points is
             isolated, then surely half of all are, which spares a small solve the whole test.
     """
@@ -54,6 +57,7 @@ class DefaultBlur:
     mildest_factor: float = 1 / 4
     mildest_factor_if_continuous: float = 1 / 16
     max_halvings: int = 60
+    small_move: float = 0.1
     glances: tuple[tuple[int, float], ...] = ((24, 0.8), (128, 0.57))
 
     def narrowing(self, cost: Cost, source: Measure, target: Measure) -> float:
@@ -66,6 +70,22 @@ class DefaultBlur:
             for measure in (source, target)
         )
         return math.sqrt(math.prod(factors))
+
+    def still_holds(self, narrowing: float, earlier: Problem, problem: Problem) -> bool:
+        """Whether the `narrowing` of an earlier problem serves this one."""
+        costs = {type(one.kernel.cost) for one in (earlier, problem)}
+        if len(costs) > 1 or not (earlier.discrete and problem.discrete):
+            return False
+        if costs.isdisjoint(COSTS.values()) and earlier.kernel.cost is not problem.kernel.cost:
+            return False
+        for before, now in zip(earlier.clouds, problem.clouds, strict=True):
+            if before.points.shape != now.points.shape or before.device != now.device:
+                return False
+            moves = PointCloud.sharing(now.points - before.points, now.weights)
+            limit = self.small_move * self.share * narrowing * now.variance
+            if not (moves.variance <= limit and before.weights.equal(now.weights)):
+                return False
+        return True
 
     @torch.no_grad()
     @full_precision()

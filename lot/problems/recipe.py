@@ -18,11 +18,12 @@ class Recipe:
 
     Attributes:
         epsilon: The regularization, in the cost's units.
+        narrowing: The factor by which the data's finest structure narrowed a default epsilon.
         solver: The solver's name.
         precision: That of the sums over pairs: "float32" or "float64".
         debias: The share of the blur's shrinkage that the map was trained to add back.
         refine: The name of the module that refines the map, or False for none.
-        reasons: Why, for each of the names above. A plan's recipe has nothing on a map.
+        reasons: Why, for each choice. A plan's recipe has nothing on a map.
 
     Example:
         >>> import lot
@@ -32,6 +33,7 @@ class Recipe:
     """
 
     epsilon: float | None = None
+    narrowing: float | None = None
     solver: str | None = None
     precision: str | None = None
     debias: float | None = None

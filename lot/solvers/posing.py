@@ -36,10 +36,20 @@ class Posed(NamedTuple):
     recipe: Recipe
 
 
-def pose(source: Measure, target: Measure, options: Options) -> Posed:
-    """Check the input, and resolve every "auto" that the plan depends on."""
+def pose(
+    source: Measure,
+    target: Measure,
+    options: Options,
+    *,
+    earlier: tuple[Problem, Recipe] | None = None,
+) -> Posed:
+    """Check the input, and resolve every "auto" that the plan depends on.
+
+    What was measured for an `earlier` problem is used again, if the points have hardly moved.
+    """
     problem = _unscaled(source, target, options)
-    problem, reason = with_epsilon(problem, options, sample=problem.core)
+    narrowing = None if options.epsilon else _narrowing(problem.core, earlier)
+    problem, reason = with_epsilon(problem, options, sample=problem.core, narrowing=narrowing or 1)
     forbids = Feasibility().forbids_pairs(problem.kernel.cost, source, target)
     problem = problem.with_kernel(forbids=True) if forbids else problem
     problem = Precision().applied(problem, options.tol)
@@ -48,6 +58,7 @@ def pose(source: Measure, target: Measure, options: Options) -> Posed:
     precise = precision_name(problem) == "float64"
     recipe = Recipe(
         epsilon=problem.epsilon,
+        narrowing=narrowing,
         solver=choice.name,
         precision=precision_name(problem),
         reasons={
@@ -60,15 +71,14 @@ def pose(source: Measure, target: Measure, options: Options) -> Posed:
 
 
 def with_epsilon(
-    problem: Problem, options: Options, *, sample: Problem, narrow: bool = True
+    problem: Problem, options: Options, *, sample: Problem, narrowing: float = 1.0
 ) -> tuple[Problem, str]:
     """The problem with its spread, its epsilon and its blur, and the reason for that epsilon.
 
-    The scales are those of the `sample`'s measures. With `narrow`, a default follows their detail.
+    The scales are those of the `sample`'s measures. A default blur is multiplied by `narrowing`.
     """
     kernel, rule, epsilon = problem.kernel, DefaultBlur(), options.epsilon
     spread = Spread().between(kernel.cost, *sample.measures)
-    narrowing = rule.narrowing(kernel.cost, *sample.measures) if narrow and not epsilon else 1.0
     blur = rule.share * spread * narrowing
     if kernel.regularizer.multiplicative:
         epsilon = blur = float(epsilon or options.epsilon_scale * blur)
@@ -87,6 +97,13 @@ def with_epsilon(
         reason += f", times your epsilon_scale of {options.epsilon_scale:g}"
     scaled = replace(problem, kernel=replace(kernel, epsilon=epsilon, blur=blur), spread=spread)
     return scaled, GIVEN if options.epsilon else reason
+
+
+def _narrowing(core: Problem, earlier: tuple[Problem, Recipe] | None) -> float:
+    rule, known = DefaultBlur(), earlier and earlier[1].narrowing
+    if earlier and known and rule.still_holds(known, earlier[0].core, core):
+        return known
+    return rule.narrowing(core.kernel.cost, *core.measures)
 
 
 def _unscaled(source: Measure, target: Measure, options: Options) -> Problem:

@@ -71,14 +71,13 @@ class Start:
         return source.potential, target.potential
 
     def sides(self, problem: Problem) -> Sides:
+        device = problem.source.device
         if self.anchors is None:
-            device = problem.source.device
             return problem.sides(self.u.to(device, copy=True), self.v.to(device, copy=True))
         kernel, (source, target) = problem.kernel, problem.sides()
-        return (
-            _extended(kernel, source, *self.anchors),
-            _extended(kernel.transposed(), target, *self.anchors[::-1]),
-        )
+        first, second = (Side(*(part.to(device) for part in side)) for side in self.anchors)
+        source = _extended(kernel, source, first, second)
+        return source, _extended(kernel.transposed(), target, second, first)
 
     def widening(self, problem: Problem) -> float:
         """By what factor epsilon still has to fall."""

@@ -15,7 +15,7 @@ from lot.geometry.regularizers import Regularizer, as_regularizer
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
 from lot.io.solver_records import as_solver
-from lot.io.starts import start_for
+from lot.io.starts import pose_from
 from lot.metrics.plan_quality import PlanQuality
 from lot.networks.architectures import Architecture
 from lot.networks.potentials import ClosedForm
@@ -32,7 +32,7 @@ from lot.solvers.checks.figures import Totals
 from lot.solvers.events import Iteration, Listener
 from lot.solvers.label_inference import LabelInference
 from lot.solvers.options import Options, SolverName
-from lot.solvers.posing import FLOAT32_TOO_COARSE, Posed, pose, with_row_terms
+from lot.solvers.posing import FLOAT32_TOO_COARSE, Posed, with_row_terms
 from lot.solvers.solution import Solution
 from lot.solvers.start import Start
 from lot.solvers.stochastic.dual import DualAscent
@@ -197,8 +197,12 @@ class DualOTModule(Stage):
         return self.run.problem
 
     def build(self) -> None:
-        problem, solver, self.recipe = self._posed()
-        self._unlabelled, self.beginning = problem, start_for(self.init, problem)
+        if self._recalled is None:
+            posed, self.beginning = pose_from(self.init, *self.data.measures, self.options)
+        else:
+            posed = self._posed_as(self._recalled)
+        problem, solver, self.recipe = posed
+        self._unlabelled = problem
         ascent = solver if isinstance(solver, DualAscent) else DualAscent(warm_start=solver)
         self.batch_size = self.batch_size or ascent.batch_size
         self.run = run = AscentRun(
@@ -218,11 +222,9 @@ class DualOTModule(Stage):
             # Optimizers and DDP both refuse a module without parameters.
             self.placeholder = nn.Parameter(torch.zeros(()))
 
-    def _posed(self) -> Posed:
-        if self._recalled is None:
-            return pose(*self.data.measures, self.options)
-        problem = with_row_terms(_with_parts(self._recalled.problem, self.options), self.options)
-        return Posed(problem, choose_solver(problem, self.options).solver, self._recalled.recipe)
+    def _posed_as(self, stored: Plan) -> Posed:
+        problem = with_row_terms(_with_parts(stored.problem, self.options), self.options)
+        return Posed(problem, choose_solver(problem, self.options).solver, stored.recipe)
 
     def _report(self, event: Iteration) -> None:
         for listener in self.listeners:

@@ -43,7 +43,7 @@ def possible_scales(saved: dict[str, Any], problem: Problem, options: Options) -
     if problem.discrete and problem.source.dim <= 2 and options.epsilon is None:
         shares.append(_FORMAT_1_PLANAR_SHARE)
     asked = (replace(options, epsilon_scale=share * options.epsilon_scale) for share in shares)
-    return [Scales.of(with_epsilon(problem, one, sample=problem, narrow=False)[0]) for one in asked]
+    return [Scales.of(with_epsilon(problem, one, sample=problem)[0]) for one in asked]
 
 
 def stored_best(best: Solution) -> dict[str, Any]:

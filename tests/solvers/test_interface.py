@@ -127,6 +127,16 @@ def test_a_start_between_other_points_spares_work_and_changes_no_answer(solver):
     assert (warm.steps or 0, len(warm_events)) < (cold.steps or 0, len(cold_events))
 
 
+def test_a_restart_keeps_the_default_epsilon_right_however_far_the_points_moved():
+    centres = 40 * np.eye(3).repeat(100, 0)
+    earlier = lot.solve(X + centres, Y[:300] + centres)
+    assert earlier.recipe.narrowing < 0.25
+    for x, y in ((X + centres + 0.01 * Y[:300], Y[:300] + centres), (X, Y[:300])):
+        assert lot.solve(x, y, init=earlier).epsilon == pytest.approx(
+            lot.solve(x, y).epsilon, rel=0.1
+        )
+
+
 def test_a_start_from_quite_another_problem_does_no_harm():
     earlier = lot.solve(1000 * X, 1000 * Y + 5000)
     plan = lot.solve(X, Y, init=earlier)

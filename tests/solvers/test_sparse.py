@@ -31,6 +31,15 @@ def test_many_dimensions_take_at_most_four_passes(dim, passes):
     assert plan.marginal_error == pytest.approx(exact_marginal_error(plan, x, y), rel=0.01)
 
 
+def test_a_restart_after_a_small_move_takes_few_passes_and_is_right(passes):
+    x, y, _, _ = clouds(2500, 2200, 12)
+    earlier, moved = lot.solve(x, y), x + 0.02 * np.random.default_rng(1).normal(size=x.shape)
+    passes.clear()
+    plan = lot.solve(moved, y, init=earlier)
+    assert plan.converged and sum(min(shape) > 2000 for shape in passes) <= 3
+    assert plan.marginal_error == pytest.approx(exact_marginal_error(plan, moved, y), rel=0.01)
+
+
 def test_very_uneven_weights_match_pot():
     x, y, a, b = clouds(2500, 2200, 12)
     a, b = (one**8 / (one**8).sum() for one in (a, b))

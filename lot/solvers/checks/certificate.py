@@ -67,27 +67,36 @@ class CostCertificate:
         """The `cost_error_ratio` that a solver should reach. Any up to 1 counts as converged."""
         return self.aim if problem.pairs <= self.max_aimed_pairs else 1.0
 
-    def holds_without_a_pass(self, problem: Problem, solved: Solved) -> bool:
-        """Whether a crude repair of the marginals is cheap beside a lower bound of the cost."""
+    def is_enough(self, problem: Problem, solved: Solved, *, tol: float) -> bool:
+        """Whether what a solver knows of the marginals certifies its plan, with no further pass.
+
+        It does if a crude repair of them is cheap beside a lower bound of the cost.
+        """
         kernel, sides, clouds = problem.kernel, solved.sides, problem.clouds
-        side = int(solved.excess[0] is None)
-        if not kernel.balanced or (excess := solved.excess[side]) is None:
+        # For entropy a solver knows the error, unless that is so small that it may be rounding.
+        known = kernel.regularizer.multiplicative and 1e-3 < solved.marginal_error / tol <= 1
+        if not (known and kernel.balanced):
             return False
         # The potentials' means are the cost plus epsilon times the plan's information.
         least = sum(float((one.weights * one.potential).sum()) for one in sides)
         least -= kernel.epsilon * math.log(min(problem.shape))
-        if type(kernel.cost) is SquaredEuclidean:
+        if squared := type(kernel.cost) is SquaredEuclidean:
             gap = float(torch.dist(clouds[0].mean, clouds[1].mean))
-            least = max(
-                least, gap**2 + (clouds[0].variance ** 0.5 - clouds[1].variance ** 0.5) ** 2
-            )
-            # The clouds know these already, and they bound `mean_costs`.
-            costs = (clouds[side].squared_radii.sqrt() + gap).square_() + clouds[1 - side].variance
-            price = float(excess.abs() @ costs) / 2
-        else:
-            cost = kernel.cost.reversed() if side else kernel.cost
-            price = _rounding_price(cost, Residuals(sides[side], excess), sides[1 - side])
-        return price <= self.allowed_error(max(least, 0.0), kernel.blur)
+            radii = clouds[0].variance ** 0.5 - clouds[1].variance ** 0.5
+            least = max(least, gap**2 + radii**2)
+        prices = []
+        for side, excess in enumerate(solved.excess):
+            if excess is not None and squared:
+                # The clouds know these already, and they bound `mean_costs`.
+                costs = (clouds[side].squared_radii.sqrt() + gap).square_()
+                prices.append(float(excess.abs() @ costs.add_(clouds[1 - side].variance)) / 2)
+            elif excess is not None:
+                cost = kernel.cost.reversed() if side else kernel.cost
+                prices.append(
+                    _rounding_price(cost, Residuals(sides[side], excess), sides[1 - side])
+                )
+        allowed = self.aimed_ratio(problem) * self.allowed_error(max(least, 0.0), kernel.blur)
+        return bool(prices) and sum(prices) <= allowed
 
     def error_bound(
         self, problem: Problem, residuals: tuple[Residuals, Residuals], *, enough: float

@@ -64,11 +64,8 @@ class Sinkhorn(CloudSolver):
             budget=budget.with_tol(self._aim(problem) * budget.tol),
             loop=self.loop,
         )
-        # For entropy the sweeps know the error, unless it is so small that it may be rounding.
-        error = solved.marginal_error
-        known = problem.kernel.regularizer.multiplicative and 1e-3 < error / budget.tol <= 1
-        if known and CostCertificate().holds_without_a_pass(problem, solved):
-            return Solution.of_sides(problem, solved.sides, budget, totals=error)
+        if CostCertificate().is_enough(problem, solved, tol=budget.tol):
+            return Solution.of_sides(problem, solved.sides, budget, totals=solved.marginal_error)
         return Solution.of_sides(problem, solved.sides, budget)
 
     def _aim(self, problem: Problem) -> float:

@@ -11,6 +11,8 @@ from lot.problems.problem import Problem
 from lot.reductions.kernel import Kernel, Side, Sides, untrusted
 from lot.solvers.base import CloudSolver
 from lot.solvers.budget import Budget
+from lot.solvers.cells import stratified_rows
+from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.events import Iteration
 from lot.solvers.linear.sinkhorn import Sinkhorn, cold_widening
 from lot.solvers.linear.sparse_model import ListingPass, ModelSweeper, SparseModel
@@ -37,6 +39,11 @@ class SparseSinkhorn(CloudSolver):
         model_sweeps: The most sweeps on one model.
         min_sparsity: Models pay off if they list at most one pair in this many.
         max_widening: They need a start that was made at less than this many times epsilon.
+        previewed_rows: Before a pass, the error is estimated on this many rows and columns.
+        last_pass_error: If the estimate is under this share of the tolerance, the pass is likely to
+            be the last, and lists no entries.
+        max_plain_error: Up to this estimate, rows are taken to have about their right sums when
+            entries are chosen. Otherwise their sums are estimated first.
         model: How a pass lists entries.
 
     Example:
@@ -57,6 +64,9 @@ class SparseSinkhorn(CloudSolver):
     model_sweeps: int = 60
     min_sparsity: int = 16
     max_widening: float = 2.0
+    previewed_rows: int = 128
+    last_pass_error: float = 0.85
+    max_plain_error: float = 0.2
     model: SparseModel = SparseModel()
 
     def obstacle(self, problem: Problem) -> str | None:
@@ -80,6 +90,8 @@ class SparseSinkhorn(CloudSolver):
         if not (init and init.fits(problem) and init.widening(problem) < self.max_widening):
             init = self._start_from_sample(problem, budget)
         solved = self.passes(problem.kernel, init.sides(problem), budget, state=init.state)
+        if CostCertificate().is_enough(problem, solved, tol=budget.tol):
+            return Solution.of_sides(problem, solved.sides, budget, totals=solved.marginal_error)
         over = budget.deadline.passed() or problem.pairs > self.max_fallback_pairs
         if solved.marginal_error <= budget.tol or over:
             return Solution.of_sides(problem, solved.sides, budget).measure(known_sums=solved.sums)
@@ -145,16 +157,25 @@ class SparseSinkhorn(CloudSolver):
         count, slow_passes = int(state.get("passes", 0)), int(state.get("slow_passes", 0))
         last_error, best = state.get("error", math.inf), None
         while count < self.max_passes and slow_passes < self.max_slow_passes:
-            listing = ListingPass(self.model, kernel, sides)
+            listing, generator = (
+                ListingPass(self.model, kernel, sides),
+                stream(budget.seed, "model", count),
+            )
+            preview = self._previewed_error(kernel, sides, stream(budget.seed, "preview", count))
+            count, event = count + 1, None
             with budget.deadline.cutting_passes():
-                sums = listing.run(first=not count, generator=stream(budget.seed, "model", count))
+                if preview <= self.last_pass_error * budget.tol:
+                    sums = kernel.marginals(*sides)
+                    event = self._measured(kernel, sides, sums, count)
+                if not (event and event.marginal_error <= budget.tol):
+                    far_off = not preview <= self.max_plain_error
+                    sums = listing.run(estimate_sums=far_off, generator=generator)
+                    event = self._measured(kernel, sides, sums, count)
             if budget.deadline.passed():
                 return Solved(sides, math.inf)
-            count += 1
-            event = self._measured(kernel, sides, sums, count)
             error = event.marginal_error
             if error < (best.marginal_error if best else math.inf):
-                best = Solved(sides, error, sums=sums)
+                best = Solved(sides, error, excess=_excess(kernel, sides, sums), sums=sums)
             if not budget.tol < error < math.inf:
                 budget.report(event)
                 break
@@ -165,6 +186,17 @@ class SparseSinkhorn(CloudSolver):
             restart = replace(Start.on_rows(sides, kernel.epsilon), state=state)
             budget.report(event._replace(restart=restart))
         return best or Solved(sides, math.inf)
+
+    def _previewed_error(self, kernel: Kernel, sides: Sides, generator: torch.Generator) -> float:
+        error = 0.0
+        for rule, (own, other) in ((kernel, sides), (kernel.transposed(), sides[::-1])):
+            rows, weights = stratified_rows(
+                own.weights, own.weights, self.previewed_rows, generator
+            )
+            points, _, potential = own.rows(rows)
+            sums = rule.row_sums(points, potential, other)
+            error += float(weights @ (sums - rule.row_marginal.density(potential)).abs()) / 2
+        return error
 
     def _measured(
         self, kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor], step: int
@@ -195,6 +227,14 @@ class SparseSinkhorn(CloudSolver):
             source, target = source.with_potential(best.u), target.with_potential(best.v)
         source = _with_lost_rows(kernel, source, target, sums[0])
         return source, _with_lost_rows(kernel.transposed(), target, source, sums[1])
+
+
+def _excess(kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    source, target = sides
+    return (
+        source.weights * (sums[0] - kernel.row_marginal.density(source.potential)),
+        target.weights * (sums[1] - kernel.column_marginal.density(target.potential)),
+    )
 
 
 def _with_lost_rows(kernel: Kernel, own: Side, other: Side, sums: Tensor) -> Side:

@@ -76,11 +76,11 @@ class ListingPass:
             for side, fold in zip(sides, self.folds, strict=True)
         ]
 
-    def run(self, *, first: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def run(self, *, estimate_sums: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The row sums and the column sums of H."""
         (x, a, u), target = self.folded
         entries = self.settings.entries_per_point * max(len(x), len(target.points))
-        rates = [self._rates(side, first, generator) for side in range(2)]
+        rates = [self._rates(side, estimate_sums, generator) for side in range(2)]
         factor = self._factor_for(entries, rates, generator)
 
         def sampling(own: Tensor) -> Sampling:
@@ -98,14 +98,14 @@ class ListingPass:
         rows, columns = self.sums.results
         return rows / self.folds[0], columns / self.folds[1]
 
-    def _rates(self, side: int, first: bool, generator: torch.Generator) -> Tensor:
+    def _rates(self, side: int, estimate_sums: bool, generator: torch.Generator) -> Tensor:
         """Rates that give each pair a chance in proportion to its share of its row.
 
-        On the first pass the row sums may be anything, so they are estimated from a subsample.
+        Far from the solution the row sums may be anything, so they are estimated from a subsample.
         """
         own, other = self.sides[side], self.sides[1 - side]
         kernel = self.kernel.transposed() if side else self.kernel
-        if first:
+        if estimate_sums:
             part = self.settings.random_part(other, generator)
             sums = kernel.row_sums(own.points, own.potential, part)
         else:

@@ -25,7 +25,7 @@ class Solved(NamedTuple):
 
     Attributes:
         marginal_error: It is exact for entropy, and infinite if no sweep was finished.
-        excess: The mass that each row, or each column, has too much; the other side has none.
+        excess: The mass that each row, and each column, has too much; None for a balanced side.
         sums: The row sums and the column sums of H, if a pass has given both.
     """
 
