@@ -159,8 +159,8 @@ def solve(
     )
     with metered("solve", progress):
         transport = job.solve()
-        doubts = _doubts(transport)
-    return _announced(transport, doubts).plan
+        found = _warnings_about(transport)
+    return _announced(transport, found).plan
 
 
 @torch.inference_mode(False)
@@ -248,8 +248,8 @@ def fit(
     with metered("fit", progress):
         transport = job.train(map=mapping, refine=refine, inverse=inverse, refine_steps=max_steps)
         turn_to("verdict")
-        doubts = _doubts(transport)
-    return _announced(transport, doubts)
+        found = _warnings_about(transport)
+    return _announced(transport, found)
 
 
 @dataclass
@@ -330,20 +330,20 @@ class _Job:
             return pipeline.run(lambda stage: train_quietly(stage, data, self.where), deadline)
 
 
-def _doubts(transport: Transport) -> list[Warning]:
+def _warnings_about(transport: Transport) -> list[Warning]:
     plan = transport.plan
-    doubts: list[Warning] = []
+    found: list[Warning] = []
     if plan.tol and not plan.converged and not transport.refined:
-        found = f"the plan has not converged (stopped by {plan.stop_reason}): {plan_advice(plan)}"
-        doubts.append(ConvergenceWarning(found))
+        text = f"the plan has not converged (stopped by {plan.stop_reason}): {plan_advice(plan)}"
+        found.append(ConvergenceWarning(text))
     if plan.recipe.default_epsilon:
-        doubts += map(VerdictWarning, data_advice(plan.problem))
+        found += map(VerdictWarning, data_advice(plan.problem))
         if transport.forward_map is not None:
-            doubts += map(VerdictWarning, map_advice(transport, transport.verdict))
-    return doubts
+            found += map(VerdictWarning, map_advice(transport, transport.verdict))
+    return found
 
 
-def _announced(transport: Transport, doubts: list[Warning]) -> Transport:
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=_CALLER)
+def _announced(transport: Transport, found: list[Warning]) -> Transport:
+    for warning in found:
+        warnings.warn(warning, stacklevel=_CALLER)
     return transport

@@ -17,6 +17,8 @@ from lot.solvers.events import Iteration
 from lot.solvers.start import Start
 from lot.training.dual import DualOTModule
 
+_RESTART = "stand"  # The key of the restart in a journal's file, which is part of the format.
+
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
@@ -38,15 +40,15 @@ class RestartJournal:
         noted = read_checkpoint(self.path) if self.path.exists() else {}
         if noted.get("key") != self.key:
             return None
-        state = dict(noted["stand"])
+        state = dict(noted[_RESTART])
         u, v, epsilon = state.pop("u"), state.pop("v"), state.pop("epsilon", self.epsilon)
         return Start(u=u, v=v, epsilon=epsilon, state=state)
 
     @rank_zero_only
     def note(self, event: Iteration) -> None:
         if start := event.restart:
-            stand = {"u": start.u, "v": start.v, "epsilon": start.epsilon, **start.state}
-            save_tensors({"key": self.key, "stand": stand}, self.path)
+            restart = {"u": start.u, "v": start.v, "epsilon": start.epsilon, **start.state}
+            save_tensors({"key": self.key, _RESTART: restart}, self.path)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

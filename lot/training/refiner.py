@@ -18,7 +18,7 @@ from lot.training.mapping import MapStage
 
 _FEWEST_JUDGED, _JUDGED_POINTS, _JUDGED_NUMBERS = 1024, 16_384, 1 << 21  # A steady, quick score.
 _MOST_SETBACKS = 4  # By then the rate is a sixteenth, and too low to help.
-_COST_NOISE = 3  # In standard errors: a smaller excess of cost is luck.
+_COST_NOISE = 3  # In standard errors: a smaller excess of cost is sampling noise.
 _ENOUGH_VISITS = 300  # After more visits, a network knows a sample by heart.
 _SPREAD_PER_RADII = 2.7  # For the squared cost: spread * sqrt(d) over the product of the radii.
 

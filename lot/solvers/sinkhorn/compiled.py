@@ -72,7 +72,14 @@ def compiled_sweep(
         level = float((a * u).sum() + (b * v).sum()) - epsilon
         for count, (error, gain) in enumerate(found.history, start=1):
             budget.report(
-                Iteration("sinkhorn", count, level + epsilon * gain, error, epsilon, shape)
+                Iteration(
+                    "sinkhorn",
+                    step=count,
+                    objective=level + epsilon * gain,
+                    marginal_error=error,
+                    epsilon=epsilon,
+                    shape=shape,
+                )
             )
         u, v = u.add(found.u, alpha=epsilon), v.add(found.v, alpha=epsilon)
         if 0 <= found.error < math.inf:

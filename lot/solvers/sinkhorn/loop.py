@@ -101,7 +101,14 @@ class SinkhornLoop:
                 break
             error = sweep.marginal_error
             budget.report(
-                Iteration("sinkhorn", count, sweep.objective, error, sweeper.epsilon, sweeper.shape)
+                Iteration(
+                    "sinkhorn",
+                    step=count,
+                    objective=sweep.objective,
+                    marginal_error=error,
+                    epsilon=sweeper.epsilon,
+                    shape=sweeper.shape,
+                )
             )
             if error < least_error:
                 best, least_error = sweep, error
