@@ -4,15 +4,23 @@ BIN := .venv/bin
 PHOTOS = $(shell $(BIN)/python -c "import sklearn.datasets.images as p; print(p.__path__[0])")
 
 KERNEL := setup.py $(wildcard lot/reductions/native/*.[ch])
+# A file stays on one worker, which shares its fixtures. conftest.py gives the files' order.
+PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-slow test-all lint docs
 
 demo: .venv/.installed
 	$(BIN)/python -m lot.cli fit --config configs/colour_transfer.yaml \
 		--source "$(PHOTOS)/china.jpg" --target "$(PHOTOS)/flower.jpg"
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(PYTEST) -m slow
+
+test-all: .venv/.installed-dev
+	$(PYTEST)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

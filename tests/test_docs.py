@@ -59,7 +59,12 @@ def run_shell(block):
             subprocess.run([program, *words], check=True, env=environment(PATH=path))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def page_case(page):
+    has_shell = "```sh" in page.read_text(encoding="utf-8")
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * has_shell)
+
+
+@pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
 def test_a_pages_blocks_run_and_its_links_lead_somewhere(page, readers_folder):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):

@@ -79,6 +79,7 @@ def test_the_loss_has_the_gradient_of_finite_differences(regularizer, cost):
     assert torch.autograd.gradcheck(loss, (x, y), eps=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_exported_maps_run_without_lot(tmp_path):
     transport = lot.fit(X.astype(np.float32), Y.astype(np.float32), max_steps=30)
     transport.layouts = (Layout(centre=torch.ones(3), scale=torch.full((3,), 2.0)), Layout())

@@ -35,6 +35,7 @@ def on_a_terminal(code):
     return shown.decode()
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_a_bar_for_long_calls_only():
     shown = on_a_terminal(SETUP.format(patience=0) + CALLS.format(flag=""))
     assert "map" in shown and "%" in shown and "sparse" in shown
@@ -42,6 +43,7 @@ def test_a_terminal_shows_a_bar_for_long_calls_only():
     assert on_a_terminal(silenced + SETUP.format(patience=1e9) + CALLS.format(flag="")) == ""
 
 
+@pytest.mark.slow
 def test_a_command_shows_its_stages_on_a_terminal_and_nothing_in_a_log(tables, tmp_path):
     def code(out):
         words = ["fit", "--source", *tables[:1], "--target", tables[1], "--out", tmp_path / out]
@@ -56,6 +58,7 @@ def test_a_command_shows_its_stages_on_a_terminal_and_nothing_in_a_log(tables, t
     assert logged.stderr == b"" and b"Run folder" in logged.stdout
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_a_bar_and_a_summary_with_the_verdict(tmp_path):
     manager, client = start_new_kernel(cwd=tmp_path, env=environment())
     messages = []

@@ -1,9 +1,12 @@
 import re
 
+import pytest
+
 from lot.reductions.kernel import Kernel
 from tests.processes import torchrun
 
 
+@pytest.mark.slow
 def test_under_a_launcher_every_check_is_made_and_printed_once(tmp_path):
     done = torchrun(2, "lot.cli", "doctor", cwd=tmp_path, variables={"WANDB_API_KEY": "b" * 40})
     assert done.returncode == 0, done.stdout + done.stderr

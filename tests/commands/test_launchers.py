@@ -72,6 +72,7 @@ def sbatch(tmp_path):
     return submit
 
 
+@pytest.mark.slow
 def test_torchruns_processes_make_one_run_together(unbroken):
     (run,) = (unbroken / "runs").iterdir()
     assert yaml.safe_load((run / "config.yaml").read_text())["trainer"]["devices"] == 2
@@ -80,6 +81,7 @@ def test_torchruns_processes_make_one_run_together(unbroken):
     assert visits > 1.5 * 400 * 32
 
 
+@pytest.mark.slow
 def test_a_job_requeues_itself_and_ends_as_an_unbroken_one(sbatch, words, unbroken, tmp_path):
     job, run = sbatch(*words, "--checkpoint_seconds=0.1"), tmp_path / "runs/run-1"
     wait_until(lambda: has_stepped(run / "checkpoints/dual.ckpt"), job)
@@ -119,6 +121,7 @@ def test_uneven_nodes_are_refused(cli, words, variables):
     assert "unevenly" in cli("fit", *words, fails=True)
 
 
+@pytest.mark.slow
 def test_a_batch_script_without_srun_runs_alone_and_ignores_a_stale_checkpoint(
     cli, words, variables, unbroken
 ):
@@ -152,6 +155,7 @@ def strategy(name, **arguments):
     return f"--trainer.strategy={given}"
 
 
+@pytest.mark.slow
 def test_a_strategy_object_serves_every_stage(words, unbroken, tmp_path):
     flag = strategy("DDPStrategy", process_group_backend="gloo")
     done = torchrun(2, "lot.cli", "fit", *words, flag, "--out=run", cwd=tmp_path)

@@ -57,6 +57,7 @@ def weights(run):
     return torch.cat([value.flatten().double() for state in states for value in state.values()])
 
 
+@pytest.mark.slow
 def test_a_run_killed_in_every_stage_ends_as_an_unbroken_one(files, tmp_path, capsys):
     run, whole = tmp_path / "broken", tmp_path / "whole"
     stop_in(start(*files, "--out", run), run / "checkpoints/dual.ckpt", signal.SIGKILL)
@@ -114,6 +115,7 @@ def test_rows_logged_after_the_last_checkpoint_are_not_repeated(files, tmp_path)
     pd.testing.assert_frame_equal(pd.read_csv(run / "metrics.csv")[list(unbroken)], unbroken)
 
 
+@pytest.mark.slow
 def test_two_ranks_resume_into_one_folder_and_one_wandb_run(files, tmp_path):
     process = start(*files, "--trainer.devices=2", cwd=tmp_path)
     run = tmp_path / "runs/run-1"
@@ -136,6 +138,7 @@ def test_two_ranks_resume_into_one_folder_and_one_wandb_run(files, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "z.npy"), lot.load(run)(X), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failing_rank_ends_the_job_with_its_error(files, tmp_path):
     (tmp_path / "faulty.py").write_text(
         "from pytorch_lightning import Callback\n"
@@ -153,6 +156,7 @@ def test_a_failing_rank_ends_the_job_with_its_error(files, tmp_path):
     assert "rank one broke" in process.communicate(timeout=200)[1] and process.returncode != 0
 
 
+@pytest.mark.slow
 def test_a_solve_that_is_killed_between_passes_goes_on_from_the_last(tmp_path, monkeypatch):
     for name, points in zip("xy", clouds(12_000, 12_000, 16), strict=False):
         np.save(tmp_path / f"{name}.npy", points)

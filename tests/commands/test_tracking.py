@@ -20,6 +20,7 @@ os.environ["WANDB_BASE_URL"] = f"http://127.0.0.1:{server.server_port}"
     ("key", "answering", "mode"),
     [(None, True, "offline"), ("a" * 40, False, "offline"), ("a" * 40, True, "online")],
 )
+@pytest.mark.slow
 def test_mode_follows_the_login_and_the_network(tmp_path, key, answering, mode):
     environment = {
         name: value for name, value in os.environ.items() if not name.startswith("WANDB")

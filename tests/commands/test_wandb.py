@@ -10,6 +10,7 @@ from lot.commands.tracking import Tracker, WandbOptions
 from tests.commands.wandb_server import Server
 from tests.processes import finished, has_stepped, start, wait_until
 
+pytestmark = pytest.mark.slow
 STEPS = ["--dual.warm_start=false", "--dual.tol=0", "--dual.batch_size=32", "--epsilon=1"]
 STEPS += ["--dual.max_steps=300", "--map.max_steps=200", "--map.batch_size=32"]
 

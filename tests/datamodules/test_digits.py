@@ -89,6 +89,7 @@ print(len(read_digits("usps", "train", folder)[0]))
 """
 
 
+@pytest.mark.slow
 def test_of_two_processes_one_downloads(digits, tmp_path_factory):
     folder, ready = tmp_path_factory.mktemp("data"), tmp_path_factory.mktemp("ready")
     commands = ([sys.executable, "-c", DOWNLOAD, digits, folder, ready / name] for name in "ab")

@@ -6,6 +6,7 @@ import pytest
 
 from tests.processes import torchrun
 
+pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 
 

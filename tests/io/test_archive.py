@@ -19,6 +19,7 @@ X, Y, A, B = clouds(30, 40)
 RELEASED = Path(__file__).parents[1] / "data/format_1"
 
 
+@pytest.mark.slow
 def test_a_new_process_maps_new_points(tmp_path):
     transport = lot.fit(X, Y, source_weights=A, inverse=True, max_steps=20)
     transport.save(tmp_path / "t.pt")

@@ -108,6 +108,7 @@ def test_an_unknown_kernel_is_refused(monkeypatch):
         lot.solve(*clouds()[:2])
 
 
+@pytest.mark.slow
 def test_without_the_library_torch_does_the_work_and_the_log_says_why(tmp_path):
     copy_of_the_package(tmp_path)
     program = (
@@ -119,6 +120,7 @@ def test_without_the_library_torch_does_the_work_and_the_log_says_why(tmp_path):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_the_sanitizers_find_nothing(tmp_path):
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
     if sys.platform != "linux" or not Path(runtime).exists():

@@ -28,11 +28,13 @@ def interpreted(*words):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_interpreted_kernel_matches_float64():
     done = interpreted(oracle.__file__, "triton")
     assert done.stdout == "triton\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_kernel_that_disagrees_with_torch_is_dropped_with_a_warning():
     done = interpreted("-c", WRONG_KERNEL)
     assert done.stdout == "torch True\n" and "differ from torch's by 0.001" in done.stderr

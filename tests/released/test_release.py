@@ -77,6 +77,7 @@ def test_a_module_path_leads_to_the_exported_names_that_it_defined(path, names):
         assert getattr(importlib.import_module(path), name) is getattr(lot, name)
 
 
+@pytest.mark.slow
 def test_a_module_path_works_as_a_programs_first_import():
     code = (
         "import lot.data.formats.text, lot.core.plan; from lot.core import costs\n"

@@ -8,6 +8,7 @@ import lot
 from tests.oracles import clouds, trainer
 
 
+@pytest.mark.slow
 def test_two_clouds_need_no_lightning():
     code = """
 import sys, torch, lot

@@ -14,6 +14,7 @@ from tests.oracles import clouds
 from tests.processes import finished, free_port, start
 from tests.training.ranks import linear_pair
 
+pytestmark = pytest.mark.slow
 X, Y, _, _ = clouds(5000, 3000)
 
 
