@@ -5,6 +5,9 @@ Collecting garbage among the objects of torch and Lightning takes a third of a s
 
 import atexit
 import gc
+import sys
 
 gc.set_threshold(100_000)
 atexit.register(gc.freeze)
+# Under PYTHONDONTWRITEBYTECODE, every process would compile lot anew.
+sys.dont_write_bytecode = False
