@@ -10,6 +10,25 @@ from lot.cli import main
 from tests.oracles import clouds
 
 
+@pytest.fixture(autouse=True)
+def quick_verdict(request, monkeypatch):
+    """Sorting the verdict's 32,768 draws is most of a small fit, and few tests read the result."""
+    if not request.node.get_closest_marker("full_verdict"):
+        monkeypatch.setattr("lot.results.verdict._MOST_POINTS", 512)
+
+
+@pytest.fixture
+def quick_scores(monkeypatch):
+    """Each score of a refinement sorts 32,768 draws, which outweighs a short training."""
+    monkeypatch.setattr("lot.training.refiner._JUDGED_POINTS", 2048)
+
+
+@pytest.fixture
+def small_draws(monkeypatch):
+    """4,096 draws stand for a continuous measure, where a test needs no closer answer."""
+    monkeypatch.setattr("lot.geometry.measures._REFERENCE_POINTS", 4096)
+
+
 def write_table(path, points, names="a,b,c"):
     np.savetxt(path, points, delimiter=",", header=names, comments="")
     return path

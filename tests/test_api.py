@@ -1,3 +1,4 @@
+import functools
 import random
 
 import numpy as np
@@ -72,12 +73,17 @@ def test_awkward_input_moves_the_mean_to_the_targets(name, regularizer):
         np.testing.assert_allclose(mapped.mean(0), y.mean(0), atol=share * y.std(), rtol=1e-5)
 
 
+@functools.cache
+def fit_in_plain_units(regularizer):
+    return lot.fit(X, Y, regularizer=regularizer, max_steps=250)
+
+
 @pytest.mark.parametrize(("seed", "regularizer"), [(0, "entropy"), (1, "entropy"), (2, "l2")])
 def test_units_and_origin_change_nothing_else(seed, regularizer):
     rng = np.random.default_rng(seed)
     unit = 10 ** rng.uniform(-12, 12)
     origin = rng.normal(size=3) * 1e7 * unit
-    plain = lot.fit(X, Y, regularizer=regularizer, max_steps=250)
+    plain = fit_in_plain_units(regularizer)
     moved = lot.fit(X * unit + origin, Y * unit + origin, regularizer=regularizer, max_steps=250)
     assert moved.plan.epsilon == pytest.approx(plain.plan.epsilon * unit**2, rel=1e-3)
     assert np.abs(moved.plan.dense() - plain.plan.dense()).sum() < 2e-3

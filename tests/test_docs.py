@@ -65,6 +65,7 @@ def page_case(page):
 
 
 @pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
+@pytest.mark.full_verdict
 def test_a_pages_blocks_run_and_its_links_lead_somewhere(page, readers_folder):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):

@@ -80,6 +80,7 @@ def test_the_loss_keeps_its_gradient_when_an_input_changes_before_backward():
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
+@pytest.mark.usefixtures("quick_scores", "small_draws")
 def test_everything_works_without_gradients(mode):
     def answers():
         x, y = torch.tensor(X), torch.tensor(Y)

@@ -57,8 +57,8 @@ def test_svhn_runs_through_lenet_features(digits):
 
 
 @pytest.mark.parametrize("config", ["generator", "generator_paper"])
-def test_a_generator_config_draws_a_grid(digits, config, monkeypatch):
-    monkeypatch.setattr("lot.geometry.measures._REFERENCE_POINTS", 4096)
+@pytest.mark.usefixtures("small_draws")
+def test_a_generator_config_draws_a_grid(digits, config):
     fit(config, digits, "--trainer.max_steps=3", "--data.batch_size=32", "--map.batch_size=32")
     assert (
         main(["sample", str(digits / "run"), "--count=9", f"--output={digits / 'grid.png'}"]) == 0

@@ -66,6 +66,7 @@ def test_far_rows_and_gaps(gpus):
     [{}, {"standardize": True, "refine": True}, {"source_labels": LABELS, "debias": True}],
     ids=lambda options: "-".join(options),
 )
+@pytest.mark.usefixtures("quick_scores")
 def test_a_fit_stays_on_its_device_and_is_saved_for_any(gpus, options, tmp_path):
     options = {"max_steps": 25, "inverse": True, **options}
     x, expected = X.to(SECOND), lot.fit(X, Y, **options)(X)

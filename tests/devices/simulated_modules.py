@@ -21,11 +21,7 @@ SECOND = torch.device("cuda:1")
 ON_SECOND = {"accelerator": "cuda", "devices": [1]}
 MIXTURE = lot.Mixture([lot.Gaussian(torch.zeros(3)), lot.Gaussian(torch.ones(3))])
 COLD = {"warm_start": False, "tol": 0, "epsilon": 1.0}
-
-
-@pytest.fixture(autouse=True)
-def small_draws(monkeypatch):
-    monkeypatch.setattr("lot.geometry.measures._REFERENCE_POINTS", 1)
+pytestmark = pytest.mark.usefixtures("small_draws", "quick_scores")
 
 
 class Waits(Callback):

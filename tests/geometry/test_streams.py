@@ -15,8 +15,8 @@ class Rows(IterableDataset):
 
 
 @pytest.mark.parametrize("kind", ["map-style", "iterable", "memory-mapped"])
+@pytest.mark.usefixtures("small_draws")
 def test_data_that_is_not_in_memory_serves_as_a_measure(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("lot.geometry.measures._REFERENCE_POINTS", 4096)
     monkeypatch.setattr("lot.geometry.streams.MOST_RESIDENT_BYTES", 1000)
     np.save(tmp_path / "x.npy", POINTS)
     sources = {

@@ -11,6 +11,7 @@ import lot
 from lot.cli import main
 from lot.mapping.likeness import Likeness
 
+pytestmark = pytest.mark.full_verdict
 X, Y = np.random.default_rng(0).normal(size=(2, 3000, 2))
 RING = 4 * Y / np.linalg.norm(Y, axis=1, keepdims=True) + 0.3 * X[::-1]
 

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import onnxruntime
 import pytest
@@ -26,7 +28,7 @@ def blurred():
 
 @pytest.fixture(scope="module")
 def refined(blurred):
-    module = lot.BrenierModule(blurred[1], batch_size=256, max_steps=600)
+    module = lot.BrenierModule(blurred[1], batch_size=256, max_steps=450)
     trainer().fit(module, blurred[0])
     return module.transport
 
@@ -56,10 +58,11 @@ def test_it_finds_the_monge_map_from_samples(blurred, refined):
     assert refined.refined and uvp(refined(NEW_X), NEW_Y) < 0.5 < uvp(blurred[1](NEW_X), NEW_Y) / 10
 
 
+@pytest.mark.usefixtures("quick_scores", "small_draws")
 def test_it_finds_the_inverse_map_between_samplers():
     data = lot.PairDataModule(lot.Gaussian(torch.zeros(3)), lambda n: bent(torch.randn(n, 3)))
     start = lot.fit(*data.measures, epsilon=3.0, tol=0, max_steps=20, inverse=True)
-    module = lot.BrenierModule(start, direction="inverse", batch_size=256, max_steps=600)
+    module = lot.BrenierModule(start, direction="inverse", batch_size=256, max_steps=300)
     trainer().fit(module, data)
     assert uvp(module.transport.inverse(bent(draws(2000))), draws(2000)) < 1
     assert torch.equal(module.transport(draws(5)), start(draws(5)))
@@ -77,17 +80,20 @@ def test_the_map_is_saved_and_exported(refined, tmp_path):
     np.testing.assert_allclose(session.run(None, {"samples": NEW_X.numpy()})[0], expected, 1e-5)
 
 
+@pytest.mark.usefixtures("quick_scores")
 def test_a_diverging_run_keeps_the_earlier_map(blurred):
     data, start = blurred
     module = lot.BrenierModule(start, learning_rate=1e3, batch_size=64, max_steps=200)
     trainer().fit(module, data)
     assert module.setbacks > 0 and torch.isfinite(module(NEW_X)).all()
+    data = lot.PairDataModule(*(side.points[:3000] for side in data.measures))
     good = lot.fit(*data.measures, max_steps=200, refine=False)
     module = lot.BrenierModule(good, learning_rate=1e3, batch_size=64, max_steps=200)
     trainer().fit(module, data)
     assert not module.transport.refined and torch.equal(module.transport(NEW_X), good(NEW_X))
 
 
+@pytest.mark.usefixtures("quick_scores")
 def test_it_stops_before_it_overfits():
     data = lot.PairDataModule(draws(2000, 8), bent(draws(2000, 8, seed=1)))
     module = lot.BrenierModule(lot.fit(*data.measures, max_steps=0), width=64, max_steps=3000)
@@ -103,6 +109,7 @@ def test_it_stops_before_it_overfits():
     assert uvp(module.best(x), bent(x)) < 0.8 * errors[-1]
 
 
+@pytest.mark.usefixtures("quick_scores")
 def test_a_column_that_never_varied_moves_nothing():
     x, y = draws(600) * torch.tensor([1, 1, 0]), bent(draws(600, seed=1))
     module = lot.BrenierModule(lot.fit(x, y, max_steps=0), max_steps=30)
@@ -148,14 +155,24 @@ def test_a_short_limit_ends_the_run_before_refinement_and_says_so(monkeypatch):
     assert "refine" in transport.verdict["cut_by_clock"]
 
 
-def test_the_defaults_refine_where_that_helps():
-    x, y, new = draws(6000, 8), bent(draws(6000, 8, seed=1)), draws(2000, 8, seed=2)
-    default, plain = lot.fit(x, y), lot.fit(x, y, refine=False)
+@pytest.mark.usefixtures("quick_scores")
+def test_the_defaults_refine_where_that_helps(monkeypatch):
+    x, y, new = draws(5000, 8), bent(draws(5000, 8, seed=1)), draws(2000, 8, seed=2)
+    # Only the refinement is shortened: the map that it has to beat trains in full.
+    monkeypatch.setattr(lot.BrenierModule, "default_steps", 450)
+    start_from = lot.BrenierModule.start_from
+    with mock.patch.object(
+        lot.BrenierModule, "start_from", autospec=True, side_effect=start_from
+    ) as started:
+        default = lot.fit(x, y)
+    _, plain = started.call_args.args
+    assert not plain.refined and plain.map_steps == lot.BarycentricMapModule.default_steps
     assert default.refined and isinstance(default.network().network, GradientField)
     assert uvp(default(new), bent(new)) < 0.7 * uvp(plain(new), bent(new))
 
 
 @pytest.mark.parametrize("kind", ["BrenierModule", "RefinementModule"])
+@pytest.mark.usefixtures("quick_scores")
 def test_a_run_resumes_with_the_refinement_that_it_began(kind, tmp_path, monkeypatch):
     """Earlier releases took `refine: true` to mean RefinementModule."""
     for name, points in zip("xy", clouds(100, 100), strict=False):

@@ -49,6 +49,7 @@ def test_the_dual_step_stays_on_its_device(cost, options):
 
 
 @pytest.mark.parametrize("kind", ["exact", "batch", "median", "refine"])
+@pytest.mark.usefixtures("quick_scores")
 def test_the_map_steps_stay_on_their_device(kind):
     data = lot.PairDataModule(X, Y)
     start = lot.fit(*data.measures, max_steps=1)
@@ -85,20 +86,25 @@ def fitted(options, **dual_options):
     return mapper.transport
 
 
-@pytest.mark.parametrize(
-    "options",
-    [lambda: {"precision": "bf16-mixed"}, half_precision, lambda: {"precision": "64-true"}],
-)
-@pytest.mark.parametrize(
-    "problem",
-    [
+@pytest.fixture(
+    scope="module",
+    params=[
         {"epsilon": 0.01},
         {"epsilon": 0.3, "warm_start": False},
         {"epsilon": 0.3, "source_potential": lot.MLP((32,)), "target_potential": lot.MLP((32,))},
     ],
 )
-def test_other_precisions_end_where_float32_does(options, problem):
-    plain, other = fitted(dict, **problem), fitted(options, **problem)
+def in_float32(request):
+    return request.param, fitted(dict, **request.param)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [lambda: {"precision": "bf16-mixed"}, half_precision, lambda: {"precision": "64-true"}],
+)
+def test_other_precisions_end_where_float32_does(options, in_float32):
+    problem, plain = in_float32
+    other = fitted(options, **problem)
     assert other.plan.transport_cost == pytest.approx(plain.plan.transport_cost, rel=0.01)
     assert uvp(other(X), plain(X)) < 0.5
 

@@ -113,6 +113,7 @@ def test_a_sampling_functions_default_epsilon_comes_back(tmp_path):
 
 @pytest.mark.parametrize("direction", ["forward", "inverse"])
 @pytest.mark.parametrize("stage", ["map", "refine", "brenier"])
+@pytest.mark.usefixtures("quick_scores")
 def test_a_map_comes_back_from_its_checkpoint_alone(tmp_path, direction, stage):
     start = lot.fit(X, Y, inverse=True, max_steps=5)
     if stage == "brenier":
@@ -188,6 +189,7 @@ def test_validate_test_and_predict_agree_with_pot():
 
 
 @pytest.mark.parametrize("stage", ["dual", "map", "refine", "brenier"])
+@pytest.mark.usefixtures("quick_scores")
 def test_gradients_are_clipped_to_the_modules_limit(stage):
     def largest_norm(limit):
         start, norms = lot.fit(X, Y, max_steps=0), []

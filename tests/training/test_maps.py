@@ -107,9 +107,10 @@ def blurred():
 
 
 @pytest.mark.parametrize("direction", ["forward", "inverse"])
+@pytest.mark.usefixtures("quick_scores")
 def test_refinement_removes_the_blur(blurred, direction):
     data, start, x = blurred
-    module = lot.RefinementModule(start, direction=direction, batch_size=256, max_steps=1200)
+    module = lot.RefinementModule(start, direction=direction, batch_size=256, max_steps=500)
     trainer().fit(module, data)
     if direction == "forward":
         before, after = uvp(start(x), bent(x)), uvp(module.transport(x), bent(x))
@@ -118,6 +119,7 @@ def test_refinement_removes_the_blur(blurred, direction):
     assert after < 2 < before / 4
 
 
+@pytest.mark.usefixtures("quick_scores", "small_draws")
 def test_refinement_works_for_another_cost():
     """In one dimension every strictly convex cost of x - y has the monotone map."""
     data = lot.PairDataModule(lot.Gaussian([0.0]), lambda count: bent(torch.randn(count, 1)))
@@ -128,12 +130,13 @@ def test_refinement_works_for_another_cost():
         max_steps=100,
         tol=0.05,
     )
-    module = lot.RefinementModule(start, batch_size=128, max_steps=1000)
+    module = lot.RefinementModule(start, batch_size=128, max_steps=500)
     trainer().fit(module, data)
     x = data.measures[0].sample(4000)
     assert uvp(module.transport(x), bent(x)) < 2 < uvp(start(x), bent(x)) / 3
 
 
+@pytest.mark.usefixtures("quick_scores")
 def test_a_diverging_refinement_keeps_the_two_stage_map(blurred):
     data, start, x = blurred
     module = lot.RefinementModule(start, learning_rate=1e3, batch_size=64, max_steps=400)
