@@ -11,10 +11,11 @@ from tests.oracles import clouds
 
 
 @pytest.fixture(autouse=True)
-def quick_verdict(request, monkeypatch):
-    """Sorting the verdict's 32,768 draws is most of a small fit, and few tests read the result."""
-    if not request.node.get_closest_marker("full_verdict"):
+def short_report(request, monkeypatch):
+    """The verdict's 32,768 draws and the interim pictures are most of a small run's time."""
+    if not request.node.get_closest_marker("full_report"):
         monkeypatch.setattr("lot.results.verdict._MOST_POINTS", 512)
+        monkeypatch.setattr("lot.callbacks.samples.GeneratedSamples._due", lambda *_: 0)
 
 
 @pytest.fixture

@@ -61,11 +61,11 @@ def run_shell(block):
 
 def page_case(page):
     has_shell = "```sh" in page.read_text(encoding="utf-8")
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * has_shell)
+    marks = [pytest.mark.slow, pytest.mark.full_report] if has_shell else []
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
 @pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
-@pytest.mark.full_verdict
 def test_a_pages_blocks_run_and_its_links_lead_somewhere(page, readers_folder):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "example"}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):

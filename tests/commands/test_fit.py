@@ -56,7 +56,7 @@ def test_one_wandb_run_holds_both_stages(run):
     assert len(list(file.parent.glob("files/media/images/*.png"))) >= 2
 
 
-@pytest.mark.full_verdict
+@pytest.mark.full_report
 def test_the_saved_config_reruns_the_run_elsewhere(run, cli):
     cli("fit", "--config", run / "config.yaml")
     assert summary_of("runs/config-1") == summary_of(run)

@@ -131,6 +131,7 @@ def test_a_run_killed_in_a_stage_ends_as_the_releases_did(release, stage, tmp_pa
 
 
 @each_release
+@pytest.mark.usefixtures("quick_scores")
 def test_a_config_that_names_classes_by_module_path_runs(release, tmp_path):
     assert main(["fit", f"--config={release}/by_module_path.yaml", f"--out={tmp_path}/run"]) == 0
     transport = lot.load(tmp_path / "run")

@@ -11,7 +11,6 @@ import lot
 from lot.cli import main
 from lot.mapping.likeness import Likeness
 
-pytestmark = pytest.mark.full_verdict
 X, Y = np.random.default_rng(0).normal(size=(2, 3000, 2))
 RING = 4 * Y / np.linalg.norm(Y, axis=1, keepdims=True) + 0.3 * X[::-1]
 
@@ -34,14 +33,16 @@ def test_the_figures_are_scikit_learns():
     )
 
 
+@pytest.mark.full_report
 def test_it_says_when_the_affine_map_is_as_good_and_only_then():
-    plain, bent = (lot.fit(X, y, max_steps=400).verdict for y in (2 * Y + 1, RING))
+    plain, bent = (lot.fit(X, y, max_steps=250).verdict for y in (2 * Y + 1, RING))
     assert "affine map between the two Gaussians is as good" in str(plain)
     assert "as good" not in str(bent) and plain["advice"] == bent["advice"] == []
     assert bent["affine_classifier"] > 0.75 > 0.62 > bent["map_classifier"]
     assert bent["target_classifier"] == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.full_report
 def test_a_shrunken_map_is_told_to_debias_and_not_to_train_longer():
     (advice,) = lot.fit(X, Y, epsilon=2.0, max_steps=100).verdict["advice"]
     assert "variance: give --map.debias true, or lower --epsilon" in advice
@@ -60,14 +61,16 @@ def test_no_advice_is_to_train_longer_where_no_step_was_taken():
 @pytest.mark.parametrize(
     "rows", [np.round(X), X * (Y[:, :1] > 1.3), np.ones_like(X)], ids=["ratings", "zeros", "equal"]
 )
+@pytest.mark.full_report
 def test_repeated_rows_are_named_as_the_cause_and_the_remedy_works(rows):
     with pytest.warns(lot.VerdictWarning, match="rows repeat exactly.*--sample"):
-        transport = lot.fit(rows, rows + 2, max_steps=200)
+        transport = lot.fit(rows, rows + 2, max_steps=120)
     assert np.abs(transport(rows) - rows - 2).mean() < 0.05
     assert "max_steps" not in str(transport.verdict) and "nan" not in str(transport.verdict)
     assert cdist(transport.sample(rows[:100]), rows + 2).min(1).max() < 1e-6
 
 
+@pytest.mark.full_report
 def test_repeated_rows_do_not_excuse_a_shrunken_map():
     (advice,) = lot.fit(X, np.round(Y), epsilon=2.0, max_steps=100).verdict["advice"]
     assert "variance: give --map.debias true" in advice

@@ -25,7 +25,7 @@ def test_heavy_tails_do_not_blur_the_bulk():
     assert quartiles[0] == pytest.approx(quartiles[1], rel=0.5)
 
 
-@pytest.mark.full_verdict
+@pytest.mark.full_report
 def test_a_column_that_decides_the_plan_is_named_and_the_option_mends_it():
     x, y = X * [1, 100], Y * [3, 100]
     with pytest.warns(lot.VerdictWarning, match=r"column 1 .*standardize=True"):

@@ -28,7 +28,7 @@ def blurred():
 
 @pytest.fixture(scope="module")
 def refined(blurred):
-    module = lot.BrenierModule(blurred[1], batch_size=256, max_steps=450)
+    module = lot.BrenierModule(blurred[1], batch_size=256, max_steps=400)
     trainer().fit(module, blurred[0])
     return module.transport
 
@@ -86,7 +86,7 @@ def test_a_diverging_run_keeps_the_earlier_map(blurred):
     module = lot.BrenierModule(start, learning_rate=1e3, batch_size=64, max_steps=200)
     trainer().fit(module, data)
     assert module.setbacks > 0 and torch.isfinite(module(NEW_X)).all()
-    data = lot.PairDataModule(*(side.points[:3000] for side in data.measures))
+    data = lot.PairDataModule(*(side.points[:800] for side in data.measures))
     good = lot.fit(*data.measures, max_steps=200, refine=False)
     module = lot.BrenierModule(good, learning_rate=1e3, batch_size=64, max_steps=200)
     trainer().fit(module, data)
@@ -159,7 +159,7 @@ def test_a_short_limit_ends_the_run_before_refinement_and_says_so(monkeypatch):
 def test_the_defaults_refine_where_that_helps(monkeypatch):
     x, y, new = draws(5000, 8), bent(draws(5000, 8, seed=1)), draws(2000, 8, seed=2)
     # Only the refinement is shortened: the map that it has to beat trains in full.
-    monkeypatch.setattr(lot.BrenierModule, "default_steps", 450)
+    monkeypatch.setattr(lot.BrenierModule, "default_steps", 350)
     start_from = lot.BrenierModule.start_from
     with mock.patch.object(
         lot.BrenierModule, "start_from", autospec=True, side_effect=start_from

@@ -99,7 +99,7 @@ def test_a_users_networks_get_autograds_gradient(regularizer):
 def test_networks_learn_the_plan_between_gaussians_from_zero():
     covariance = np.array([[2.0, 0.6], [0.6, 0.7]])
     data = lot.PairDataModule(lot.Gaussian([0.0, 0.0]), lot.Gaussian([1.0, 0.0], covariance), 256)
-    module = lot.DualOTModule(epsilon=1.0, warm_start=False, tol=0.03, max_steps=700)
+    module = lot.DualOTModule(epsilon=1.0, warm_start=False, tol=0.03, max_steps=500)
     trainer().fit(module, data)
     points = np.random.default_rng(0).normal(size=(300, 2))
     true = points @ gaussian_matrix(np.eye(2), covariance, 1.0) + [1, 0]

@@ -24,7 +24,8 @@ def test_map_between_gaussians_from_a_cold_start(gaussians, exact_targets):
     module = lot.BarycentricMapModule(
         plan, warm_start=False, exact_targets=exact_targets, partners=512
     )
-    trainer(max_steps=300).fit(module, data)
+    # Validating on a continuous plan takes longer than these steps, and the next test does it.
+    trainer(max_steps=300, limit_val_batches=0).fit(module, data)
     x = np.random.default_rng(0).multivariate_normal([0, 0], FIRST, 2000)
     assert uvp(module.transport(x), x @ gaussian_matrix(FIRST, SECOND, 0.8) + [2, -1]) < 1
 
@@ -110,7 +111,7 @@ def blurred():
 @pytest.mark.usefixtures("quick_scores")
 def test_refinement_removes_the_blur(blurred, direction):
     data, start, x = blurred
-    module = lot.RefinementModule(start, direction=direction, batch_size=256, max_steps=500)
+    module = lot.RefinementModule(start, direction=direction, batch_size=256, max_steps=400)
     trainer().fit(module, data)
     if direction == "forward":
         before, after = uvp(start(x), bent(x)), uvp(module.transport(x), bent(x))
@@ -127,10 +128,10 @@ def test_refinement_works_for_another_cost():
         *data.measures,
         cost=lambda x, y: (1 + (x - y).square().sum(-1)) ** 0.75,
         epsilon=1.0,
-        max_steps=100,
+        max_steps=50,
         tol=0.05,
     )
-    module = lot.RefinementModule(start, batch_size=128, max_steps=500)
+    module = lot.RefinementModule(start, batch_size=128, max_steps=400)
     trainer().fit(module, data)
     x = data.measures[0].sample(4000)
     assert uvp(module.transport(x), bent(x)) < 2 < uvp(start(x), bent(x)) / 3
