@@ -13,6 +13,12 @@ from tests.processes import finished, has_stepped, start, wait_until
 pytestmark = pytest.mark.slow
 STEPS = ["--dual.warm_start=false", "--dual.tol=0", "--dual.batch_size=32", "--epsilon=1"]
 STEPS += ["--dual.max_steps=300", "--map.max_steps=200", "--map.batch_size=32"]
+# The client's pauses between retries would otherwise grow to half a minute.
+QUICK_RETRIES = {
+    f"WANDB__{channel}_RETRY_WAIT_{end}_SECONDS": seconds
+    for channel in ("FILE_STREAM", "FILE_TRANSFER", "GRAPHQL")
+    for end, seconds in (("MIN", 0.5), ("MAX", 2))
+}
 
 
 @pytest.fixture
@@ -113,7 +119,7 @@ def test_a_refused_key_leaves_the_run_offline(server, fit, tmp_path):
 
 
 def test_an_outage_in_the_middle_costs_nothing(server, fit, tmp_path):
-    process = fit("--wandb.log_model")
+    process = fit("--wandb.log_model", **QUICK_RETRIES)
     wait_until(lambda: has_stepped(tmp_path / "run/checkpoints/dual.ckpt"), process)
     server.status = 503
     wait_until((tmp_path / "run/summary.json").exists, process)
