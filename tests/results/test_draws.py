@@ -42,13 +42,15 @@ def test_the_interpolation_has_the_bridges_moments(plan, t):
     )
 
 
-def test_debiasing_restores_the_spread_that_a_sparse_sample_loses(plan):
+def test_debiasing_restores_the_spread_that_a_sparse_sample_loses():
     noise, scales = np.random.default_rng(0).normal(size=(2, 1500, 24)), np.linspace(0.5, 2, 24)
     sparse = lot.solve(noise[0], noise[1] * scales, epsilon=0.2)
     plain, mended = (sparse.interpolate(0.5, 4000, seed=0, debias=one) for one in (False, True))
     true = (((1 + scales) / 2) ** 2).sum()
     assert plain.var(0).sum() < 0.9 * true and mended.var(0).sum() == pytest.approx(true, rel=0.04)
-    # A dense sample has lost nothing.
+
+
+def test_debiasing_leaves_a_dense_sample_as_it_is(plan):
     plain, mended = (plan.interpolate(0.5, 500, seed=0, debias=one) for one in (False, True))
     np.testing.assert_allclose(plain, mended)
 

@@ -33,13 +33,19 @@ def test_reported_error_is_within_a_quarter_of_the_exact_one(kind, regularizer):
     assert plan.marginal_error == pytest.approx(exact_marginal_error(plan, x, y), rel=0.25)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_an_error_hidden_in_a_small_far_cluster_is_found(seed):
+@pytest.fixture(scope="module")
+def spoiled():
     x, y = awkward_clouds("far clusters")
     plan = lot.solve(x, y, epsilon=1.0)
     plan.sides[0].potential[:20] += 3
+    return plan, exact_marginal_error(plan, x, y)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_error_hidden_in_a_small_far_cluster_is_found(spoiled, seed):
+    plan, exact = spoiled
     found = surveyed_error(plan.problem.kernel, plan.sides, seed=seed)
-    assert found == pytest.approx(exact_marginal_error(plan, x, y), rel=0.25)
+    assert found == pytest.approx(exact, rel=0.25)
 
 
 def test_a_check_that_is_all_noise_never_reports_no_error():

@@ -28,8 +28,9 @@ def blurred():
 
 @pytest.fixture(scope="module")
 def refined(blurred):
-    module = lot.BrenierModule(blurred[1], batch_size=256, max_steps=400)
-    trainer().fit(module, blurred[0])
+    module = lot.BrenierModule(blurred[1], batch_size=256, max_steps=600)
+    with mock.patch("lot.training.refiner._JUDGED_POINTS", 2048):
+        trainer().fit(module, blurred[0])
     return module.transport
 
 
