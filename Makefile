@@ -5,7 +5,7 @@ PHOTOS = $(shell $(BIN)/python -c "import sklearn.datasets.images as p; print(p.
 
 KERNEL := setup.py $(wildcard lot/reductions/native/*.[ch])
 # A file stays on one worker, which shares its fixtures. conftest.py gives the files' order.
-PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder
+PYTEST := $(BIN)/python -m pytest -q --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-slow test-all lint docs
 

@@ -32,6 +32,11 @@ LONGEST_FIRST = [
 ]
 
 
+def pytest_configure(config: pytest.Config) -> None:
+    """xdist would sort the files by their number of tests. Before 3.8 it has no flag for this."""
+    config.option.loadscopereorder = False
+
+
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     places = {file: place for place, file in enumerate(LONGEST_FIRST)}
     items.sort(key=lambda item: places.get(item.nodeid.partition("::")[0], len(places)))
