@@ -12,6 +12,7 @@ from experiments.speed import (
     loss,
     questions,
     reduction,
+    release,
     small,
     step,
 )
@@ -35,10 +36,10 @@ BENCHMARKS = {
 }
 
 if __name__ == "__main__":
-    choices = {**BENCHMARKS, "tune": large.tune}
+    choices = {**BENCHMARKS, "tune": large.tune, "release": release.run}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"any of {', '.join(choices)}; by default all but tune"
+        "names", nargs="*", help=f"any of {', '.join(choices)}; by default all but the last two"
     )
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
     arguments = parser.parse_args()

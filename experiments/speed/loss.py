@@ -16,17 +16,17 @@ from experiments.speed import problems
 
 _SIZES = ((1, 256), (32, 256), (1, 4096))
 # Problems, points and dimension. GeomLoss has no quick back end for large clouds past 3 dimensions.
-_CASES = (*((*size, dim) for size in _SIZES for dim in (3, 16)), (1, 50_000, 3))
+CASES = (*((*size, dim) for size in _SIZES for dim in (3, 16)), (1, 50_000, 3))
 _ERRORS = (0.1, 0.01)
 _TOLS = (0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 _SCALINGS = (0.1, 0.3, 0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998)
-_BLUR = 0.05  # GeomLoss's default, which is meant for data that span about 1.
+BLUR = 0.05  # GeomLoss's default, which is meant for data that span about 1.
 _PATIENCE = 6  # A back end is dropped once it takes this many times lot's longest time.
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
 
-def _clouds(batch: int, count: int, dim: int, device: str) -> tuple[Tensor, Tensor]:
+def clouds(batch: int, count: int, dim: int, device: str) -> tuple[Tensor, Tensor]:
     """Two mixtures, in a ball whose diameter is about 1."""
     x, y = problems.mixtures(batch * count, dim, device)
     unit = 2 * torch.cat([x, y]).norm(dim=1).quantile(0.99)
@@ -56,7 +56,7 @@ def _geomloss(backend: str, x: Tensor, y: Tensor) -> Iterator[Loss]:
     from geomloss import SamplesLoss
 
     for scaling in _SCALINGS:
-        loss = SamplesLoss(blur=_BLUR, scaling=scaling, backend=backend)
+        loss = SamplesLoss(blur=BLUR, scaling=scaling, backend=backend)
         if scaling == _SCALINGS[0]:
             _gradient(loss, *(one[..., ::16, :].contiguous() for one in (x, y)))  # Compiles.
         yield lambda x, y, loss=loss: 2 * loss(x, y)  # type: ignore[misc]
@@ -71,10 +71,10 @@ def _time_to(error: float, trials: list[tuple[float, float]]) -> tuple[float, bo
 def run(device: str) -> None:
     columns = ["Problems", "Dimension", "Error", "lot, ms", "GeomLoss, ms", "Back end", "Ratio"]
     table = Table("The debiased loss and its gradient", columns)
-    for batch, count, dim in _CASES:
-        x, y = _clouds(batch, count, dim, device)
+    for batch, count, dim in CASES:
+        x, y = clouds(batch, count, dim, device)
         # GeomLoss halves the cost, and so epsilon and the loss.
-        ours = partial(lot.divergence, epsilon=2 * _BLUR**2, batched=batch > 1, progress=False)
+        ours = partial(lot.divergence, epsilon=2 * BLUR**2, batched=batch > 1, progress=False)
         true = _gradient(partial(ours, tol=3e-4), x, y)
         own = list(_trials((partial(ours, tol=tol) for tol in _TOLS), x, y, true, math.inf))
         backends = ["tensorized"] * (count < 10_000) + ["online"]
