@@ -18,8 +18,7 @@ from lot.geometry.validation import require_positive
 from lot.io.starts import Init, pose_from
 from lot.networks.architectures import Architecture
 from lot.problems.tables import read_table
-from lot.reductions.meter import Shown, metered, turn_to
-from lot.reductions.precision import full_precision
+from lot.reductions.meter import Shown, may_be_shown, metered, turn_to
 from lot.reductions.workers import sharing_work
 from lot.results.inspection import data_advice
 from lot.results.layout import match_frames, standardized
@@ -276,11 +275,17 @@ class _Job:
         if not (self.listener is None or callable(self.listener)):
             raise ValueError(f"on_iteration must be a function, not {self.listener!r}")
         self.began = time.monotonic()
+        groups = (self.options.source_groups, self.options.target_groups)
+        _warn_of_other_orders("source", source, weights=weights[0], labels=labels, groups=groups[0])
+        _warn_of_other_orders("target", target, weights=weights[1], groups=groups[1])
         source = read_measure(source, "the source", weights[0], labels)
         self.source, target = on_one_device(source, read_measure(target, "the target", weights[1]))
         self.target, self.layouts = match_frames(self.source, target)
         self.where = working_device(self.source.device if device is None else device)
-        self.listeners = (show_iteration, *filter(None, [self.listener]))
+
+    @property
+    def listeners(self) -> tuple[Listener, ...]:
+        return tuple(filter(None, (show_iteration if may_be_shown() else None, self.listener)))
 
     def standardize(self) -> None:
         self.source, before = standardized(self.source, self.layouts[0], "the source")
@@ -300,7 +305,7 @@ class _Job:
             listeners=self.listeners,
         )
         # The call is this process's own, even inside a step of a job with many ranks.
-        with made_current(self.where), sharing_work(False), full_precision():
+        with made_current(self.where), sharing_work(False):
             (problem, solver, recipe), start = pose_from(
                 self.init, self.source, self.target, options
             )
@@ -328,6 +333,19 @@ class _Job:
         with made_current(self.where):
             deadline = Deadline(seconds)
             return pipeline.run(lambda stage: train_quietly(stage, data, self.where), deadline)
+
+
+def _warn_of_other_orders(side: str, points: Any, **columns: ArrayLike) -> None:
+    """These go by position, though pandas itself would match them by their index."""
+    for name, values in columns.items():
+        if hasattr(values, "iloc") and hasattr(points, "iloc"):
+            own, theirs = points.index, values.index
+            if not own.equals(theirs) and len(own) == len(theirs) and own.isin(theirs).all():
+                warnings.warn(
+                    f"{side}_{name} has the {side}'s index in another order, but is taken by "
+                    f"position; to match by index, give {side}_{name}.loc[{side}.index]",
+                    stacklevel=_CALLER + 1,
+                )
 
 
 def _warnings_about(transport: Transport) -> list[Warning]:

@@ -21,6 +21,7 @@ from lot.datamodules.files import FileDataModule
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.io.formats import expand
+from lot.solvers.options import Options
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.brenier import BrenierModule
 from lot.training.dual import DualOTModule
@@ -71,6 +72,9 @@ def _spelled_out(flags: Flags) -> list[str]:
     # Configs go first, so that flags override them wherever they stand.
     for flag, value in sorted(flags, key=lambda pair: pair[0] != "config"):
         flag = "help" if flag == "help_all" else _ALIASES.get(flag, flag)
+        flag = f"dual.{flag}" if flag.startswith("solver.") else flag
+        if flag == "dual.solver" and value and value.isalpha() and value.islower():
+            Options(solver=value)  # It names a misspelling more clearly than the parser would.
         if flag == "config" and value and not Path(value).is_file():
             if (stock := stock_config(value)) is None:
                 raise FileNotFoundError(f"the config {value} does not exist")

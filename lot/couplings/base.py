@@ -130,8 +130,14 @@ class Coupling(ABC):
         points = points.to(own.device)
         if not self.problem.row_terms:
             return points
-        terms = self.sides[0].points[nearest_neighbours(points, own)[:, 0], own.shape[1] :]
+        rows = slice(None) if self.is_the_source(points) else nearest_neighbours(points, own)[:, 0]
+        terms = self.sides[0].points[rows, own.shape[1] :]
         return torch.cat([points, terms.to(points.dtype)], 1)
+
+    def is_the_source(self, points: Tensor) -> bool:
+        """Whether these are its rows in their order, so that equal rows can be told apart."""
+        own = self.problem.source.reference.points
+        return points.shape == own.shape and points.to(own).equal(own)
 
     @torch.no_grad()
     def side_of(self, batch: Batch) -> Side:

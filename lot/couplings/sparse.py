@@ -1,6 +1,7 @@
 """A plan in sparse form: a list of its entries, as a solver with no regularization gives it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from lot.couplings.base import Coupling
 from lot.couplings.entries import Matches
-from lot.geometry.measures import Batch
+from lot.geometry.measures import Batch, PointCloud
 from lot.problems.problem import Problem, Rows
 from lot.reductions.kernel import Sides
 from lot.reductions.tiles import nearest_neighbours
@@ -94,7 +95,8 @@ class SparseCoupling(Coupling):
         return self.conditional_means(values)
 
     def means_at(self, points: Tensor, values: Tensor) -> Tensor:
-        return self.conditional_means(values)[self._nearest_rows(points)]
+        pooled = self._pooled
+        return pooled.conditional_means(values)[pooled._rows_at(points)]
 
     def potential_at(self, points: Tensor) -> Tensor:
         return self._c_transform(self.embedded(points))
@@ -119,6 +121,8 @@ class SparseCoupling(Coupling):
         return torch.nn.functional.pad(self.masses.cumsum(0), (1, 0))
 
     def _partners_at(self, starts: Batch, quantiles: Tensor) -> Tensor:
+        if starts.indices is None and self._pooled is not self:
+            return self._pooled._partners_at(starts, quantiles)
         rows, totals = self._rows_of(starts)[:, None], self._cumulative_masses
         first, end = torch.searchsorted(self.rows, rows), torch.searchsorted(self.rows, rows + 1)
         levels = totals[first] + quantiles.to(totals) * self._row_masses[rows]
@@ -126,8 +130,27 @@ class SparseCoupling(Coupling):
 
     def _rows_of(self, batch: Batch) -> Tensor:
         if batch.indices is None:
-            return self._nearest_rows(batch.points)
+            return self._rows_at(batch.points)
         return self._representatives[batch.indices]
+
+    def _rows_at(self, points: Tensor) -> Tensor:
+        return self._representatives if self.is_the_source(points) else self._nearest_rows(points)
+
+    @cached_property
+    def _pooled(self) -> "SparseCoupling":
+        """The plan with equal source rows as one, as a point has the partners of all its copies."""
+        problem = self.problem
+        points, places = problem.source.reference.points.unique(dim=0, return_inverse=True)
+        if problem.row_terms or len(points) == problem.shape[0]:
+            return self
+        source = PointCloud(points, places.bincount(problem.source.reference.weights))
+        return SparseCoupling(
+            replace(problem, source=source),
+            rows=places[self.rows],
+            columns=self.columns,
+            masses=self.masses,
+            v=self.v,
+        )
 
     def _nearest_rows(self, points: Tensor) -> Tensor:
         """The nearest source rows that have an entry."""

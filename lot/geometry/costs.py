@@ -334,5 +334,6 @@ def as_cost(cost: CostLike) -> Cost:
     if callable(cost):
         return FunctionCost(cost)
     if cost not in COSTS:
-        raise ValueError(f"unknown cost {cost!r}; choose from {', '.join(COSTS)} or a function")
+        own = "a function, or a Cost (in a config, {class_path: module.Class})"
+        raise ValueError(f"unknown cost {cost!r}; choose from {', '.join(COSTS)}, {own}")
     return COSTS[cost]()

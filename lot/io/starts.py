@@ -28,7 +28,9 @@ def pose_from(
     earlier = (init.problem, init.recipe) if isinstance(init, Plan) else None
     posed = pose(source, target, options, earlier=earlier)
     if isinstance(init, Plan | Solution):
-        return posed, Start.from_plan(init.coupling, posed.problem)
+        start = Start.from_plan(init.coupling, posed.problem)
+        # The labels are still to join the problem, and the earlier plan's points have none.
+        return posed, start.on_rows_of(posed.problem) if options.use_labels else start
     if init and not init.fits(posed.problem):
         found = f"init has potentials of the lengths {len(init.u)} and {len(init.v)}"
         raise ValueError(f"{found}, but this problem has the shape {posed.problem.shape}")

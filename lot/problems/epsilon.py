@@ -71,21 +71,22 @@ class DefaultBlur:
         )
         return math.sqrt(math.prod(factors))
 
-    def still_holds(self, narrowing: float, earlier: Problem, problem: Problem) -> bool:
-        """Whether the `narrowing` of an earlier problem serves this one."""
+    def drift(self, narrowing: float, earlier: Problem, problem: Problem) -> float:
+        """How far the points have moved, as a share of the move that `narrowing` survives."""
         costs = {type(one.kernel.cost) for one in (earlier, problem)}
         if len(costs) > 1 or not (earlier.discrete and problem.discrete):
-            return False
+            return math.inf
         if costs.isdisjoint(COSTS.values()) and earlier.kernel.cost is not problem.kernel.cost:
-            return False
+            return math.inf
+        shares = []
         for before, now in zip(earlier.clouds, problem.clouds, strict=True):
-            if before.points.shape != now.points.shape or before.device != now.device:
-                return False
+            alike = before.points.shape == now.points.shape and before.device == now.device
+            if not (alike and before.weights.equal(now.weights)):
+                return math.inf
             moves = PointCloud.sharing(now.points - before.points, now.weights)
             limit = self.small_move * self.share * narrowing * now.variance
-            if not (moves.variance <= limit and before.weights.equal(now.weights)):
-                return False
-        return True
+            shares.append(math.sqrt(moves.variance / limit) if limit else math.inf)
+        return max(shares)
 
     @torch.no_grad()
     @full_precision()

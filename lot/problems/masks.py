@@ -92,7 +92,8 @@ class Groups:
         lonely = set(sides[0].tolist()) ^ set(sides[1].tolist())
         if lonely:
             group = list(numbers)[min(lonely)]
-            raise ValueError(f"the group {group!r} is on one side only, so it has no partners")
+            found = f"the group {group!r} ({type(group).__name__}) is on one side only"
+            raise ValueError(f"{found}, so it has no partners; leave its rows out")
         return cls(*sides)
 
     def embed(

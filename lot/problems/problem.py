@@ -62,12 +62,12 @@ class Problem:
     def measures(self) -> tuple[Measure, Measure]:
         return self.source, self.target
 
-    @property
+    @cached_property
     def clouds(self) -> tuple[PointCloud, PointCloud]:
         """Both point clouds. A large, fixed draw stands for a continuous measure."""
         return self.source.reference, self.target.reference
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """The numbers of points in those clouds."""
         return len(self.source.reference), len(self.target.reference)
@@ -89,7 +89,7 @@ class Problem:
         """Whether a source point can be compared with a target point, column by column."""
         return self.source.dim == self.target.dim
 
-    @property
+    @cached_property
     def row_terms(self) -> dict[str, RowTerms]:
         """The parts of the cost that belong to rows, and not to their points."""
         parts = {"labels": self.labels, "groups": self.groups, "mask": self.mask}
@@ -140,7 +140,7 @@ class Problem:
         target = self.target if columns is None else self.target.reference.subset(columns)
         return self._between(source, target, rows, columns)
 
-    @property
+    @cached_property
     def core_rows(self) -> tuple[Rows, Rows]:
         """The rows that are not far from the rest of their cloud."""
 

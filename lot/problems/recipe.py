@@ -19,6 +19,8 @@ class Recipe:
     Attributes:
         epsilon: The regularization, in the cost's units.
         narrowing: The factor by which the data's finest structure narrowed a default epsilon.
+        drift: If that factor is an earlier plan's, how far the points have moved since it was
+            measured. At 1 it is measured again.
         solver: The solver's name.
         precision: That of the sums over pairs: "float32" or "float64".
         debias: The share of the blur's shrinkage that the map was trained to add back.
@@ -34,6 +36,7 @@ class Recipe:
 
     epsilon: float | None = None
     narrowing: float | None = None
+    drift: float | None = None
     solver: str | None = None
     precision: str | None = None
     debias: float | None = None

@@ -102,6 +102,11 @@ def report_pass(done: int, pairs: int) -> None:
         meter.draw()
 
 
+def may_be_shown() -> bool:
+    meter = _current.get()
+    return meter is not None and (meter.shown is True or (meter.shown == "auto" and is_watched()))
+
+
 def refresh() -> None:
     """Show that work goes on, though no share of it is known."""
     if meter := _current.get():

@@ -121,7 +121,11 @@ def with_columns_replaced(
     import pandas as pd
 
     others = frame.iloc[:, [place for place in range(frame.shape[1]) if place not in places]]
-    return pd.concat([others, pd.DataFrame(values, index=frame.index, columns=names)], axis=1)
+    mapped = pd.DataFrame(values, index=frame.index, columns=names)
+    if clashes := [name for name in mapped.columns if name in others.columns]:
+        found = f"the DataFrame has a column {listed(clashes)} of its own"
+        raise ValueError(f"{found}, which is also the name of a mapped one; rename or drop it")
+    return pd.concat([others, mapped], axis=1) if others.shape[1] else mapped
 
 
 def standardized(cloud: Measure, layout: Layout, name: object) -> tuple[Measure, Layout]:

@@ -12,6 +12,7 @@ from lot.mapping import likeness
 from lot.mapping.holdout import Holdout
 from lot.mapping.likeness import Likeness, distinct_rows
 from lot.problems.gaussian_start import gaussian_start
+from lot.problems.recipe import GIVEN
 from lot.results.distances import sliced_distance
 from lot.results.inspection import data_advice, far_rows
 from lot.solvers.outcome import Outcome
@@ -159,7 +160,9 @@ def plan_advice(plan: "Plan", refined: bool = False) -> str:
     found = f"the marginal error {plan.marginal_error:.3g} is above {plan.tol:g}"
     remedy = "raise --epsilon"
     if not plan.epsilon:
-        if plan.marginal_error <= plan.tol:
+        if math.isinf(plan.transport_cost):
+            found = "the solver put mass on forbidden pairs"
+        elif plan.marginal_error <= plan.tol:
             found = "the solver's entries are not optimal, or its potential does not prove them so"
         return f"{found}: give the solver more time, or use another"
     if plan.marginal_error <= plan.tol:
@@ -170,10 +173,12 @@ def plan_advice(plan: "Plan", refined: bool = False) -> str:
         remedy = "solve each cluster apart, raise --epsilon, or give a penalty for each marginal"
     if plan.stop_reason == Outcome.MAX_SECONDS:
         remedy += ", or raise --max_seconds"
-    elif plan.stop_reason == Outcome.DIVERGED:
+    elif plan.stop_reason == Outcome.DIVERGED and plan.steps:
         remedy += ", or lower --dual.learning_rate"
     elif plan.stop_reason == Outcome.MAX_STEPS and plan.steps and plan.marginal_error > plan.tol:
         remedy += ", or raise --dual.max_steps"
+    if plan.recipe.reasons.get("solver") == GIVEN:
+        remedy = f"leave the solver at auto, or raise its own limits, or {remedy}"
     aside = " (which matters to the plan, not to the refined map)" if refined else ""
     return f"{found}{aside}: {remedy}"
 
@@ -236,7 +241,7 @@ def _cell(figure: float) -> str:
 def describe(summary: dict[str, Any]) -> str:
     """The verdict for the terminal."""
     state = "converged" if summary["converged"] else "NOT converged"
-    chosen = " (chosen from the data)" * summary.get("default_epsilon", False)
+    chosen = " (chosen from the data)" * bool(summary.get("default_epsilon") and summary["epsilon"])
     lines = [
         f"Plan: {state} (stopped by {summary['stop_reason']}). Marginal error "
         f"{summary['marginal_error']:.3g}, transport cost {summary['transport_cost']:.4g}, "

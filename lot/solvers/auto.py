@@ -14,12 +14,16 @@ from lot.solvers.options import Options
 from lot.solvers.stochastic.dual import DualAscent
 from lot.solvers.stochastic.semidual import SemiDualAscent
 
+_MULTISCALE = Multiscale()
 #: What the names of the solvers for two clouds stand for. They come with both wrappers.
 FOR_CLOUDS: dict[str, Solver] = {
-    one.name: GapRepair(FarRows(one)) for one in (Sinkhorn(), Multiscale(), SparseSinkhorn())
+    one.name: GapRepair(FarRows(one)) for one in (Sinkhorn(), _MULTISCALE, SparseSinkhorn())
 }
 _STOCHASTIC = {kind.name: kind for kind in (DualAscent, SemiDualAscent)}
 _ASCENT_OPTIONS = ("source_potential", "target_potential", "sgd_step", "initial_epsilon_factor")
+_DEFAULT_ASCENT = {name: getattr(Options, name) for name in _ASCENT_OPTIONS}
+# Made once, as checking a solver's fields takes a tenth of a small solve's time.
+_THEN_ASCENT = {name: DualAscent(warm_start=first) for name, first in FOR_CLOUDS.items()}
 
 
 class Choice(NamedTuple):
@@ -41,7 +45,7 @@ def choose_solver(problem: Problem, options: Options) -> Choice:
     else:
         given = FOR_CLOUDS[asked] if isinstance(asked, str) else asked
         for name, value in ascent.items():
-            if value != getattr(Options, name):
+            if value != _DEFAULT_ASCENT[name]:
                 found = f"{name} is an option of the solvers 'auto', 'dual' and 'semidual'"
                 raise ValueError(
                     f"{found}; an object has its own fields, and {given.name} ignores it"
@@ -54,7 +58,7 @@ def choose_solver(problem: Problem, options: Options) -> Choice:
 def for_clouds(problem: Problem) -> Choice:
     """The quickest solver between the problem's clouds."""
     n, m = problem.shape
-    if not Multiscale().pays_off(problem):
+    if not _MULTISCALE.pays_off(problem):
         name, reason = "sinkhorn", f"{n:,} x {m:,} points are few enough to iterate on all pairs"
     elif not problem.embedded.kernel.merges:
         name, reason = "sinkhorn", "a cost matrix or forbidden pairs allow no merging of points"
@@ -70,6 +74,9 @@ def _automatic(
 
     Past `max_drawn_dimensions`, no draw of a continuous side is dense enough to be such a start.
     """
+    if problem.discrete and warm_start and ascent == _DEFAULT_ASCENT:
+        first = for_clouds(problem)
+        return first._replace(solver=_THEN_ASCENT[first.name])
     plain = DualAscent(warm_start=warm_start, **ascent)
     if not warm_start:
         return Choice(plain, plain.name, "warm_start is off")

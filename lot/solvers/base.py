@@ -1,10 +1,12 @@
 """The one interface of all solvers."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 
 from lot.geometry.measures import PointCloud
+from lot.geometry.validation import require_field_types
 from lot.problems.problem import Problem, Rows
 from lot.reductions.precision import full_precision
 from lot.solvers.budget import Budget
@@ -68,6 +70,9 @@ class CloudSolver(Solver):
     #: Stands for a tolerance of 0, which no such solver could reach.
     finest_tol = 1e-3
 
+    def __post_init__(self) -> None:
+        require_field_types(self)
+
     @abstractmethod
     def solve_embedded(self, problem: Problem, init: Start | None, budget: Budget) -> Solution:
         """`solve`, for a problem that is its own `embedded` form and has no weight of zero."""
@@ -88,6 +93,34 @@ class CloudSolver(Solver):
         if support is not problem:
             solution = solution.with_coupling(solution.coupling.extended_to(problem, rows, columns))
         return solution.judged_by(budget)
+
+
+@dataclass(frozen=True)
+class Wrapper(CloudSolver):
+    """Adds something to another solver, and goes by that one's name.
+
+    Attributes:
+        solver: Any solver.
+    """
+
+    solver: Solver
+
+    @property
+    def name(self) -> str:
+        return self.solver.name
+
+    def solve_inner(self, problem: Problem, init: Start | None, budget: Budget) -> Solution:
+        """The wrapped solver's answer to an embedded problem."""
+        solver = self.solver
+        # This `solve` would only embed the problem again, at a cost to small solves.
+        if isinstance(solver, CloudSolver) and type(solver).solve is CloudSolver.solve:
+            return solver.solve_embedded(problem, init, budget).judged_by(budget)
+        return run_solver(solver, problem, init, budget)
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if own := super().obstacle(problem):
+            return f"inside {type(self).__name__} {own}"
+        return self.solver.obstacle(problem)
 
 
 def _rows_with_mass(cloud: PointCloud) -> Rows:

@@ -17,6 +17,7 @@ from lot.geometry.regularizers import Entropy
 from lot.problems.labels import ClassScores, one_hot_classes, with_scores
 from lot.problems.problem import Problem
 from lot.reductions.kernel import Kernel, Side
+from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_neighbours
 from lot.solvers.budget import Budget
 from lot.solvers.sinkhorn.annealing import solve_at
@@ -79,6 +80,7 @@ class LabelInference:
         return replace(problem, source=source.reweighted(weights), labels=labels)
 
     @torch.no_grad()
+    @full_precision()
     def target_scores(self, problem: Problem, seed: int) -> Tensor:
         """The target's class scores, (m, classes), each row summing to 1."""
         (source, target), classes = problem.clouds, one_hot_classes(problem.source)

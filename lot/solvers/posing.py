@@ -48,8 +48,10 @@ def pose(
     What was measured for an `earlier` problem is used again, if the points have hardly moved.
     """
     problem = _unscaled(source, target, options)
-    narrowing = None if options.epsilon else _narrowing(problem.core, earlier)
+    narrowing, drift = (None, None) if options.epsilon else _narrowing(problem.core, earlier)
     problem, reason = with_epsilon(problem, options, sample=problem.core, narrowing=narrowing or 1)
+    if drift is not None:
+        reason += "; the structure is taken to be that of init"
     forbids = Feasibility().forbids_pairs(problem.kernel.cost, source, target)
     problem = problem.with_kernel(forbids=True) if forbids else problem
     problem = Precision().applied(problem, options.tol)
@@ -59,6 +61,7 @@ def pose(
     recipe = Recipe(
         epsilon=problem.epsilon,
         narrowing=narrowing,
+        drift=drift,
         solver=choice.name,
         precision=precision_name(problem),
         reasons={
@@ -99,11 +102,15 @@ def with_epsilon(
     return scaled, GIVEN if options.epsilon else reason
 
 
-def _narrowing(core: Problem, earlier: tuple[Problem, Recipe] | None) -> float:
+def _narrowing(core: Problem, earlier: tuple[Problem, Recipe] | None) -> tuple[float, float | None]:
+    """The factor on the default blur, and the drift since it was measured, if it is not new."""
     rule, known = DefaultBlur(), earlier and earlier[1].narrowing
-    if earlier and known and rule.still_holds(known, earlier[0].core, core):
-        return known
-    return rule.narrowing(core.kernel.cost, *core.measures)
+    if earlier and known:
+        # The moves of a chain of restarts add up.
+        drift = (earlier[1].drift or 0.0) + rule.drift(known, earlier[0].core, core)
+        if drift < 1:
+            return known, drift
+    return rule.narrowing(core.kernel.cost, *core.measures), None
 
 
 def _unscaled(source: Measure, target: Measure, options: Options) -> Problem:

@@ -89,6 +89,8 @@ class Solution:
             raise ValueError(f"the solver's rows and columns must lie in a {n} x {m} plan")
         if not ((masses >= 0).all() and masses.sum() > 0):
             raise ValueError("the solver's masses must be numbers, none negative and not all zero")
+        # A simplex leaves such rounding errors on any pair, even a forbidden one.
+        masses[masses < 1e-14 * masses.sum()] = 0
         v = _vector(v, "v", m, problem)
         return cls(SparseCoupling(problem, rows=i.long(), columns=j.long(), masses=masses, v=v))
 

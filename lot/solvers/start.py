@@ -58,12 +58,15 @@ class Start:
         )
         start = replace(start, anchors=(first, second))
         if problem.row_terms:
-            # The anchors have no such terms, so only the cost between points can extend them.
-            bare = Problem(problem.source, problem.target, problem.kernel, problem.spread)
-            return cls.on_rows(start.sides(bare), start.epsilon)
+            return start.on_rows_of(problem)
         if isinstance(coupling, DualCoupling):
             return replace(start, networks=(coupling.u, coupling.v))
         return start
+
+    def on_rows_of(self, problem: Problem) -> "Start":
+        """Extended to the problem's rows, by the cost between points alone."""
+        bare = Problem(problem.source, problem.target, problem.kernel, problem.spread)
+        return self.on_rows(self.sides(bare), self.epsilon)
 
     def potentials(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """u (n,) and v (m,) on the problem's points."""

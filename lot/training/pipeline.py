@@ -61,15 +61,12 @@ class Pipeline:
             self.dual.require_same_data(self.data.measures)
         else:
             self.dual.attach(self.data)
-        refinement, reason = self._refinement()
-        if self.map is None:
-            return self.dual.recipe
-        self.map.require_suitable(self.dual.problem)
-        if refinement is not None:
+        if self.map is not None:
+            self.map.require_suitable(self.dual.problem)
+        if (refinement := self._refinement()[0]) is not None:
             labelled = isinstance(self.dual, DualOTModule) and self.dual.options.use_labels
             refinement.require_suitable(self.dual.problem, will_use_labels=labelled)
-        name = refinement is not None and type(refinement).__name__
-        return self.dual.recipe.choosing("refine", name, reason)
+        return self._with_refinement(self.dual.recipe)
 
     def run(self, train: Callable[[Stage], float | None], deadline: Deadline) -> Transport:
         """Train each stage with `train`, which returns the seconds that it used before a resume.
@@ -96,10 +93,8 @@ class Pipeline:
         plan = self.dual if isinstance(self.dual, Plan) else self.dual.plan
         fresh = not isinstance(plan.problem.source, PointCloud)
         held_out = fresh or all(stage.exact_targets for stage in maps)
-        # A resumed stage has the recipe of its checkpoint, so it is read again.
-        transport = Transport(
-            plan, layouts=self.data.layouts, held_out=held_out, recipe=self.check()
-        )
+        recipe = self._with_refinement(plan.recipe)
+        transport = Transport(plan, layouts=self.data.layouts, held_out=held_out, recipe=recipe)
         for stage in [*maps, *refinements]:
             stage.start_from(transport)
             run_next(stage)
@@ -108,6 +103,14 @@ class Pipeline:
         cut = [stage for stage in stages if stage.progress.cut]
         transport.cut_by_clock = tuple(stage.name for stage in [*cut, *unreached])
         return transport
+
+    def _with_refinement(self, recipe: Recipe) -> Recipe:
+        if self.map is None:
+            return recipe
+        refinement, reason = self._refinement()
+        return recipe.choosing(
+            "refine", refinement is not None and type(refinement).__name__, reason
+        )
 
     def _both_ways(self, stage: Mapper | None) -> list[Mapper]:
         if stage is None:

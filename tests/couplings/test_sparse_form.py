@@ -60,6 +60,7 @@ def test_a_map_learns_it():
     transport = lot.fit(x, 2 * y + 1, solver=Simplex(), max_steps=60, inverse=True)
     assert uvp(transport(new), 2 * new + 1) < 3 and uvp(transport.inverse(2 * new + 1), new) < 3
     assert transport.recipe.reasons["debias"] == "the plan has no blur"
+    assert transport.recipe.epsilon == 0
 
 
 def test_right_marginals_do_not_make_it_converged():
@@ -72,3 +73,21 @@ def test_right_marginals_do_not_make_it_converged():
 
     with pytest.warns(lot.ConvergenceWarning, match="not optimal"):
         assert not lot.solve(X, Y[:200], solver=Identity()).converged
+
+
+def test_a_point_has_the_partners_of_all_its_copies():
+    x, y = (X[:, :1] > 0) * 1.0, Y[:200, :1]
+    plan, low = lot.solve(x, y, solver=Simplex()), int((x == 0).sum())
+    ordered = np.sort(y[:, 0])
+    np.testing.assert_allclose(
+        plan.barycentric([0, 1]), [ordered[:low].mean(), ordered[low:].mean()]
+    )
+    assert len(set(plan.partners(x, seed=0))) > 100
+
+
+@pytest.mark.parametrize("solver", ["auto", Simplex()], ids=["dual", "sparse"])
+def test_equal_rows_in_different_groups_keep_to_their_own(solver):
+    x, y, groups = X.round(), Y[:200].round(), np.arange(200) % 2
+    plan = lot.solve(x, y, source_groups=groups, target_groups=groups, solver=solver)
+    assert plan.converged and np.array_equal(groups[plan.partners(x)], groups)
+    np.testing.assert_allclose(plan.barycentric(x), plan.pull(y), atol=1e-3)

@@ -51,6 +51,8 @@ def test_a_frame_keeps_its_other_columns_and_gets_the_targets_names(transport):
     mapped = transport(frame)
     assert list(mapped.columns) == ["id", *"vwxyz"] and list(mapped.index) == [7, 8, 9]
     np.testing.assert_allclose(mapped[list("vwxyz")], transport(NEW[:3]))
+    with pytest.raises(ValueError, match="column 'v' of its own"):
+        transport(frame.assign(v=1))
 
 
 def test_such_a_map_is_stored_and_exported(transport, tmp_path):
@@ -109,3 +111,12 @@ def test_groups_give_each_groups_own_plan(tmp_path):
 def test_bad_groups_are_named(source, target, reason):
     with pytest.raises(ValueError, match=reason):
         lot.solve([0, 1, 2], [3, 4, 5], source_groups=source, target_groups=target)
+
+
+@pytest.mark.parametrize("name", ["source_weights", "source_labels", "source_groups"])
+def test_a_series_in_another_order_is_pointed_out(name):
+    series = pd.Series([1, 1, 2, 2], index=[3, 2, 1, 0])
+    others = {"target_groups": [1, 2, 1, 2]} if name == "source_groups" else {}
+    with pytest.warns(UserWarning, match=f"{name} has the source's index in another") as caught:
+        lot.solve(pd.DataFrame(X[:4]), OTHER[:4], **{name: series}, **others)
+    assert caught[0].filename == __file__

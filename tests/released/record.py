@@ -84,7 +84,7 @@ def objects():
         trainer().fit(module, lot.PairDataModule(X, Y))
     anchored = lot.solve(normal, Y, epsilon=2.0)
     # The large draw behind a continuous measure is a cache, and would make the file large.
-    del anchored.coupling.sides, anchored.problem.source.reference
+    del anchored.coupling.sides, anchored.problem.source.reference, vars(anchored.problem)["clouds"]
     questioned = lot.solve(X, Y)
     questioned.interpolate(0.5, 3, debias=True)
     lot.Transport(questioned).sample(POINTS, smooth=True)

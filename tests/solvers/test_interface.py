@@ -194,3 +194,38 @@ def test_every_threshold_is_documented():
         if type(getattr(kind, name, None)) in (int, float) and f"{name}:" not in kind.__doc__
     ]
     assert undocumented == [] and len(list(settings_classes())) > 20
+
+
+@pytest.mark.parametrize("earlier_labels", [None, X[:, 0] > 0])
+def test_a_label_aware_solve_takes_a_start(earlier_labels):
+    earlier, labels = lot.solve(X, Y, source_labels=earlier_labels), X[:, 0] > 0
+    cold, warm = (lot.solve(X, Y, source_labels=labels, init=one) for one in (None, earlier))
+    assert warm.converged and warm.transport_cost == pytest.approx(cold.transport_cost, rel=0.01)
+
+
+def test_a_chain_of_small_moves_does_not_keep_an_old_epsilon():
+    centres, plan = 5.0 * np.indices((2, 2, 2)).reshape(3, -1).T.repeat(50, 0), None
+    for width in np.geomspace(0.6, 0.05, 30):
+        sides = (centres + width * Y, centres + width * Y[::-1])
+        plan = lot.solve(*sides, init=plan)
+    assert plan.epsilon < 2 * lot.solve(*sides).epsilon
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: lot.Sinkhorn(max_iterations=1e4), "max_iterations must be a whole number"),
+        (lambda: lot.FarRows("sinkhorn"), "solver must be an instance of Solver"),
+        (lambda: lot.GapRepair(lot.Sinkhorn), "solver must be an instance of Solver"),
+    ],
+)
+def test_a_bad_setting_is_named(make, reason):
+    with pytest.raises(ValueError, match=reason):
+        make()
+
+
+def test_a_solvers_settings_and_misspellings_on_the_command_line(cli, tables):
+    files = ("--source", tables[0], "--target", tables[1], "--map=null")
+    assert "unknown solver 'sinkhron'" in cli("fit", *files, "--solver=sinkhron", fails=True)
+    printed = cli("fit", *files, "--solver=lot.Sinkhorn", "--solver.max_iterations=1")
+    assert "NOT converged" in printed and "raise its own limits" in printed

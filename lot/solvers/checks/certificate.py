@@ -37,6 +37,8 @@ class CostCertificate:
         aim: Where passes are cheap, solvers go on until the bound is this share of what is allowed.
             That is 1% of the cost, so any two of them agree to 2%.
         max_aimed_pairs: They are that cheap up to this size.
+        min_aimed_error: A plan whose marginal error is under this share of the tolerance has been
+            solved far enough, as the bounds overstate what so small an error does.
         negligible_cost: In blurs: a smaller cost is as good as zero, and no share of it is asked.
         cells: The true potentials are estimated between this many cells a side, which is enough to
             give each cluster its own, and is solved in a moment.
@@ -52,6 +54,7 @@ class CostCertificate:
     safety: float = 0.5
     aim: float = 0.4
     max_aimed_pairs: int = 1 << 24
+    min_aimed_error: float = 0.1
     negligible_cost: float = 0.01
     cells: int = 256
     quantizer: Quantizer = Quantizer(sketch_points=1 << 14)
@@ -63,9 +66,10 @@ class CostCertificate:
     def allowed_error(self, cost: float, blur: float) -> float:
         return self.safety * self.cost_tolerance * max(abs(cost), self.negligible_cost * blur)
 
-    def aimed_ratio(self, problem: Problem) -> float:
+    def aimed_ratio(self, problem: Problem, *, error: float, tol: float) -> float:
         """The `cost_error_ratio` that a solver should reach. Any up to 1 counts as converged."""
-        return self.aim if problem.pairs <= self.max_aimed_pairs else 1.0
+        could_gain = problem.pairs <= self.max_aimed_pairs and error > self.min_aimed_error * tol
+        return self.aim if could_gain else 1.0
 
     def is_enough(self, problem: Problem, solved: Solved, *, tol: float) -> bool:
         """Whether what a solver knows of the marginals certifies its plan, with no further pass.
@@ -95,7 +99,8 @@ class CostCertificate:
                 prices.append(
                     _rounding_price(cost, Residuals(sides[side], excess), sides[1 - side])
                 )
-        allowed = self.aimed_ratio(problem) * self.allowed_error(max(least, 0.0), kernel.blur)
+        aim = self.aimed_ratio(problem, error=solved.marginal_error, tol=tol)
+        allowed = aim * self.allowed_error(max(least, 0.0), kernel.blur)
         return bool(prices) and sum(prices) <= allowed
 
     def error_bound(

@@ -43,9 +43,8 @@ def measure(
     if not totals.imbalance <= certify_below * totals.wanted_mass:
         return totals
     allowed = certificate.allowed_error(totals.cost, problem.kernel.blur * totals.wanted_mass)
-    bound = certificate.error_bound(
-        problem, residuals, enough=certificate.aimed_ratio(problem) * allowed
-    )
+    aim = certificate.aimed_ratio(problem, error=totals.imbalance, tol=certify_below)
+    bound = certificate.error_bound(problem, residuals, enough=aim * allowed)
     return totals._replace(cost_error_ratio=bound / allowed)
 
 

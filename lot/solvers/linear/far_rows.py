@@ -1,6 +1,6 @@
 """Solving without the rows that lie far from the rest, and adding them afterwards."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,15 +10,15 @@ from lot.problems.precision import Precision
 from lot.problems.problem import Problem
 from lot.problems.tables import TableCost
 from lot.reductions.kernel import Kernel, Side, Sides
-from lot.solvers.base import CloudSolver, Solver, run_solver
+from lot.solvers.base import Wrapper
 from lot.solvers.budget import Budget
 from lot.solvers.sinkhorn.annealing import anneal_tightly
 from lot.solvers.solution import Solution
 from lot.solvers.start import Start
 
 
-@dataclass(frozen=True)
-class FarRows(CloudSolver):
+@dataclass(frozen=True, kw_only=True)
+class FarRows(Wrapper):
     """Wraps any solver, so that a few far rows, such as codes for missing values, do not slow it.
 
     A far row's costs differ by thousands of blurs, so a solver would take as many iterations to
@@ -42,8 +42,6 @@ class FarRows(CloudSolver):
         True
     """
 
-    solver: Solver
-    _: KW_ONLY
     aim: float = 0.6
     spare: int = 2
     min_candidates: int = 32
@@ -52,32 +50,24 @@ class FarRows(CloudSolver):
     tol: float = 0.01
     max_sweeps: int = 200
 
-    @property
-    def name(self) -> str:
-        return self.solver.name
-
-    def obstacle(self, problem: Problem) -> str | None:
-        return super().obstacle(problem) or self.solver.obstacle(problem)
-
     def solve_embedded(self, problem: Problem, init: Start | None, budget: Budget) -> Solution:
         kernel, core = problem.kernel, problem.core
         # Without the far rows, penalties would move other mass, and a mask might allow no plan.
         if core is problem or not kernel.balanced or kernel.forbids:
-            return run_solver(self.solver, problem, init, budget)
-        inner = run_solver(
-            self.solver,
+            return self.solve_inner(problem, init, budget)
+        inner = self.solve_inner(
             Precision().applied(core, budget.tol),
             init and init.for_subset(problem, *problem.core_rows),
             budget.with_tol(self.aim * budget.tol),
         )
         rest = budget.for_side_problem(budget.tol)
         if not (sides := self._with_far_rows(problem, inner.coupling.sides, budget)):
-            return run_solver(self.solver, problem, None, rest)
+            return self.solve_inner(problem, None, rest)
         solution = Solution.of_sides(problem, sides, budget)
         solution.anchors = inner.anchors and sides
         if solution.certified or budget.deadline.passed():
             return solution
-        return run_solver(self.solver, problem, Start.on_rows(sides, problem.epsilon), rest)
+        return self.solve_inner(problem, Start.on_rows(sides, problem.epsilon), rest)
 
     def _with_far_rows(self, problem: Problem, known: Sides, budget: Budget) -> Sides | None:
         """Potentials on the whole clouds, from those `known` on the rest; None if too many are far.

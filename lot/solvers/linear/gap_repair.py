@@ -1,9 +1,9 @@
 """Solving again, if a plan's marginals or its cost fail their check."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 
 from lot.problems.problem import Problem
-from lot.solvers.base import CloudSolver, Solver, run_solver
+from lot.solvers.base import Wrapper
 from lot.solvers.budget import Budget
 from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.linear.multiscale import Multiscale
@@ -12,8 +12,8 @@ from lot.solvers.solution import Solution
 from lot.solvers.start import Start
 
 
-@dataclass(frozen=True)
-class GapRepair(CloudSolver):
+@dataclass(frozen=True, kw_only=True)
+class GapRepair(Wrapper):
     """Wraps any solver, and mends a plan in which a little mass has failed to cross a wide gap.
 
     Such a plan can meet the tolerance on its marginals and still have the wrong cost. The remedies
@@ -40,8 +40,6 @@ class GapRepair(CloudSolver):
         True
     """
 
-    solver: Solver
-    _: KW_ONLY
     polishes: int = 2
     max_polished_ratio: float = 100.0
     polish_aim: float = 0.6
@@ -52,15 +50,8 @@ class GapRepair(CloudSolver):
     max_visits: int = 1 << 34
     min_sweeps: int = 30
 
-    @property
-    def name(self) -> str:
-        return self.solver.name
-
-    def obstacle(self, problem: Problem) -> str | None:
-        return super().obstacle(problem) or self.solver.obstacle(problem)
-
     def solve_embedded(self, problem: Problem, init: Start | None, budget: Budget) -> Solution:
-        solution = self._polished(run_solver(self.solver, problem, init, budget), budget)
+        solution = self._polished(self.solve_inner(problem, init, budget), budget)
         budget = budget.for_side_problem(budget.tol)
 
         def needs_repair() -> bool:
@@ -68,7 +59,7 @@ class GapRepair(CloudSolver):
 
         if init and not init.state and needs_repair():
             # An earlier plan of quite another problem is a worse start than none.
-            solution = self._polished(run_solver(self.solver, problem, None, budget), budget)
+            solution = self._polished(self.solve_inner(problem, None, budget), budget)
         has_cells = self.by_cells.pays_off(problem) and not self.by_cells.obstacle(problem)
         if has_cells and solution.cost_error_ratio > 1 and needs_repair():
             again = self._polished(self.by_cells.solve_embedded(problem, None, budget), budget)
@@ -88,7 +79,7 @@ class GapRepair(CloudSolver):
         if not solution.coupling.epsilon:
             return solution  # Sweeps would blur a list of entries.
         problem = solution.problem
-        aim = CostCertificate().aimed_ratio(problem)
+        aim = CostCertificate().aimed_ratio(problem, error=solution.marginal_error, tol=budget.tol)
         # A large solution from cells has had no pass over all pairs, and one may be out of reach.
         for _ in range(0 if solution.anchors and aim == 1 else self.polishes):
             ratio = solution.cost_error_ratio

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from lot.geometry.measures import PointCloud
+import torch
+from torch import Tensor
+
+from lot.geometry.measures import PointCloud, block_rows
 from lot.geometry.randomness import stream
 from lot.problems.problem import Problem
-from lot.reductions.kernel import Side, Sides
+from lot.reductions.kernel import Kernel, Side, Sides
 from lot.solvers.base import CloudSolver
 from lot.solvers.budget import Budget
 from lot.solvers.cells import Cells, Quantizer
@@ -82,6 +85,7 @@ class Multiscale(CloudSolver):
     sparse: SparseSinkhorn = SparseSinkhorn()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.first_cells < 1 or self.growth < 2:
             raise ValueError("Multiscale needs first_cells >= 1 and growth >= 2")
 
@@ -227,8 +231,24 @@ class _Ladder:
 
     def _extend(self, level: _Level, finer: tuple[Cells | PointCloud, ...]) -> Sides:
         """The level's potentials on finer cells or on the points, by their closed form."""
-        kernel, accuracy = self.problem.kernel.widened(level.widening), self.budget.tol / 2
-        (source, target), (first, second) = level.sides, finer
-        u, _ = kernel.balance(first.points, target, accuracy=accuracy)
-        v, _ = kernel.transposed().balance(second.points, source, accuracy=accuracy)
-        return Side(first.points, first.weights, u), Side(second.points, second.weights, v)
+        kernel, sides = self.problem.kernel.widened(level.widening), []
+        for side, rule in enumerate((kernel, kernel.transposed())):
+            own, other = level.sides[side], level.sides[1 - side]
+            points, membership, guess = finer[side].points, level.cells[side].membership, None
+            if isinstance(finer[side], PointCloud) and membership is not None:
+                guess = _first_order(rule, own, other, points, membership)
+            potential, _ = rule.balance(points, other, guess, accuracy=self.budget.tol / 2)
+            sides.append(Side(points, finer[side].weights, potential))
+        return sides[0], sides[1]
+
+
+def _first_order(
+    kernel: Kernel, own: Side, other: Side, points: Tensor, membership: Tensor
+) -> Tensor:
+    """u to first order within each cell: a point keeps its centroid's mean partner and slack."""
+    partners = kernel.projection(own.points, other, other.points, own.potential)
+    offsets = own.potential - kernel.cost.paired(own.points, partners)
+    size = block_rows(points.shape[1])
+    blocks = zip(points.split(size), membership.split(size), strict=True)
+    costs = [kernel.cost.paired(x.double(), partners.index_select(0, cells)) for x, cells in blocks]
+    return torch.cat(costs).add_(offsets[membership])

@@ -49,6 +49,7 @@ class Sinkhorn(CloudSolver):
     loop: SinkhornLoop = SinkhornLoop()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_positive(max_iterations=self.max_iterations, aim=self.aim)
 
     def solve_embedded(self, problem: Problem, init: Start | None, budget: Budget) -> Solution:

@@ -70,7 +70,7 @@ def compiled_sweep(
         write(slice(len(x)), slice(len(y)), slacks)
         found = run_compiled(native, loop, slacks, a, b, max_sweeps=max_sweeps, budget=budget)
         level = float((a * u).sum() + (b * v).sum()) - epsilon
-        for count, (error, gain) in enumerate(found.history, start=1):
+        for count, (error, gain) in enumerate(found.history if budget.listeners else (), start=1):
             budget.report(
                 Iteration(
                     "sinkhorn",

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lot.geometry.validation import require_field_types
 from lot.solvers.budget import Budget, Deadline
 from lot.solvers.events import Iteration
 
@@ -82,6 +83,7 @@ class SinkhornLoop:
     max_drift: float = 18.0
 
     def __post_init__(self) -> None:
+        require_field_types(self)
         if self.anderson_memory < 0 or self.patience < 1 or not self.annealing_ratio > 1:
             wanted = "anderson_memory >= 0, patience >= 1 and annealing_ratio > 1"
             raise ValueError(f"a SinkhornLoop needs {wanted}")

@@ -8,7 +8,7 @@ from torch import nn
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import BATCH_SIZE, PairSampler
-from lot.geometry.validation import require_positive
+from lot.geometry.validation import require_field_types, require_positive
 from lot.networks.architectures import Architecture, Network, network_from
 from lot.networks.averaging import MovingAverages
 from lot.networks.potentials import NetworkPotential
@@ -89,6 +89,7 @@ class DualAscent(Solver):
     rule: StepRule = StepRule()
 
     def __post_init__(self) -> None:
+        require_field_types(self)
         require_positive(
             batch_size=self.batch_size,
             sgd_step=self.sgd_step,
