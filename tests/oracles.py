@@ -55,9 +55,11 @@ def exact_marginal_error(plan, x, y):
     x, y = torch.as_tensor(x).double(), torch.as_tensor(y).double()
     u, v = (side.potential for side in plan.sides)
     rows, columns = [], torch.zeros(len(y), dtype=torch.float64)
-    for points, potential in zip(x.split(256), u.split(256), strict=True):
-        t = (potential[:, None] + v - torch.cdist(points, y) ** 2) / plan.epsilon
-        density = t.exp() if plan.problem.kernel.regularizer.multiplicative else t.relu() / 2
+    for points, potential in zip(x.split(64), u.split(64), strict=True):
+        t = torch.cdist(points, y).square_().neg_().add_(potential[:, None]).add_(v) / plan.epsilon
+        # The floor spares exp its slow path, and leaves out less than 1e-40.
+        entropic = plan.problem.kernel.regularizer.multiplicative
+        density = t.clamp_min_(-100).exp_() if entropic else t.relu_() / 2
         rows.append(density.mean(1))
         columns += density.sum(0) / len(x)
     return float((torch.cat(rows) - 1).abs().mean() + (columns - 1).abs().mean()) / 2

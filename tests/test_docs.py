@@ -96,6 +96,7 @@ def test_the_outlier_example(capsys):
     assert re.findall(r"[\d.]+%", capsys.readouterr().out) == ["10.0%", "0.0%"]
 
 
+@pytest.mark.slow
 def test_the_flow_matching_example():
     generated = runpy.run_path(str(ROOT / "examples/flow_matching.py"))["generated"]
     # Independent pairs would send every point to the target's mean, the origin.
@@ -111,15 +112,18 @@ def example(name, tmp_path, monkeypatch):
     return names
 
 
+@pytest.mark.slow
 def test_the_label_transfer_example(tmp_path, monkeypatch):
     assert example("label_transfer", tmp_path, monkeypatch)["accuracy"] > 0.85
 
 
+@pytest.mark.slow
 def test_the_trajectory_example(tmp_path, monkeypatch):
     errors = example("trajectory", tmp_path, monkeypatch)["errors"]
     assert errors["Predicted"] < min(errors["Before"], errors["After"])
 
 
+@pytest.mark.slow
 def test_the_training_example(tmp_path, monkeypatch):
     losses = example("train_with_the_loss", tmp_path, monkeypatch)["losses"]
     assert np.mean(losses[-10:]) < 0.5 * losses[0]

@@ -1,5 +1,6 @@
 """Distances between samples that need no transport to compute."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,11 +11,17 @@ _QUANTILES, _DIRECTIONS = 512, 128  # With more of either, the sample's own nois
 
 def _quantiles(directions: Tensor, points: Tensor, weights: Tensor | None) -> Tensor:
     weights = directions.new_ones(len(points)) if weights is None else weights
-    ordered, order = (directions @ points.double().T).sort(1)
+    projections, shares = directions @ points.double().T, weights / weights.sum()
+    if projections.is_cpu and bool((weights == weights[0]).all()):
+        # Equal weights need no order, and NumPy sorts values alone many times faster.
+        ordered = torch.from_numpy(np.sort(projections.detach().numpy()))
+        totals = shares.cumsum(0)[None]
+    else:
+        ordered, order = projections.sort(1)
+        totals = shares[order].cumsum(1)
     levels = (torch.arange(_QUANTILES, device=weights.device) + 0.5) / _QUANTILES
-    totals = (weights / weights.sum())[order].cumsum(1)
     places = torch.searchsorted(totals, levels.to(totals).expand(len(totals), -1).contiguous())
-    return ordered.gather(1, places.clamp_max(len(weights) - 1))
+    return ordered.gather(1, places.clamp_max(len(weights) - 1).expand(len(ordered), -1))
 
 
 def sliced_distance(

@@ -58,6 +58,7 @@ def test_svhn_runs_through_lenet_features(digits):
 
 @pytest.mark.parametrize("config", ["generator", "generator_paper"])
 @pytest.mark.usefixtures("small_draws")
+@pytest.mark.slow
 def test_a_generator_config_draws_a_grid(digits, config):
     fit(config, digits, "--trainer.max_steps=3", "--data.batch_size=32", "--map.batch_size=32")
     assert (

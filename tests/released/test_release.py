@@ -124,6 +124,7 @@ def test_a_stored_object_answers_as_it_did_and_can_be_stored_again(path, tmp_pat
 
 @each_release
 @pytest.mark.parametrize("stage", ["dual", "map", "refine"])
+@pytest.mark.slow
 def test_a_run_killed_in_a_stage_ends_as_the_releases_did(release, stage, tmp_path):
     run = shutil.copytree(release / f"in_{stage}", tmp_path / "run")
     assert main(["fit", "--resume", str(run)]) == 0

@@ -157,6 +157,7 @@ def test_a_short_limit_ends_the_run_before_refinement_and_says_so(monkeypatch):
 
 
 @pytest.mark.usefixtures("quick_scores")
+@pytest.mark.slow
 def test_the_defaults_refine_where_that_helps(monkeypatch):
     x, y, new = draws(5000, 8), bent(draws(5000, 8, seed=1)), draws(2000, 8, seed=2)
     # Only the refinement is shortened: the map that it has to beat trains in full.
