@@ -126,8 +126,8 @@ def solve(
     if cost_matrix is not None:
         beside = (source, target, components, source_labels, None if cost == Options.cost else cost)
         if any(one is not None for one in beside):
-            found = "cost_matrix takes the place of the points and their cost"
-            raise ValueError(f"{found}: give no source, target, cost, components or source_labels")
+            reason = "cost_matrix takes the place of the points and their cost"
+            raise ValueError(f"{reason}: give no source, target, cost, components or source_labels")
         source, target, cost = read_table(cost_matrix, source_weights, target_weights, mask)
         source_weights = target_weights = mask = None
     elif source is None or target is None:

@@ -24,6 +24,7 @@ Case = tuple[str, str, tuple[Tensor, Tensor], dict[str, Any]]
 
 def _cases(device: str) -> Iterator[Case]:
     """Each as its name, the worker's kind of job, the two clouds and the options."""
+    options: dict[str, Any]
     curves = [(count, 16) for count in (32, 128, 512, 2048, 8192, 32_768)]
     curves += [(2048, dim) for dim in (2, 4, 64, 256)]
     exact = [(count, dim) for count in (256, 1024) for dim in (2, 16, 64)]

@@ -87,8 +87,8 @@ class Groups:
             if missing.any():
                 row = int(missing.argmax())
                 raise ValueError(f"row {row} of the {name} (counted from 0) has no group")
-            found = [numbers.setdefault(group, len(numbers)) for group in groups.tolist()]
-            sides.append(torch.tensor(found))
+            codes = [numbers.setdefault(group, len(numbers)) for group in groups.tolist()]
+            sides.append(torch.tensor(codes))
         lonely = set(sides[0].tolist()) ^ set(sides[1].tolist())
         if lonely:
             group = list(numbers)[min(lonely)]
