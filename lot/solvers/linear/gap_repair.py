@@ -27,8 +27,7 @@ class GapRepair(Wrapper):
         polish_aim: The share to reach of the marginal error that would just meet the limit.
         polish_sweeps: The most sweeps in a polish.
         by_cells: The solver that a large problem then gets, whose levels are tight.
-        tols: After that, the points are solved from a blur that spans every gap, to each of these
-            errors in turn. The first, which is quicker, sees one row in a few thousand cross.
+        tight_tol: After that, the points are solved to this error, from a blur that spans all gaps.
         max_sweeps: At each epsilon of such a solve.
         max_visits: Fewer sweeps are taken, if they would visit more pairs than this.
         min_sweeps: If that leaves fewer than these, which would mend nothing, none are.
@@ -45,7 +44,7 @@ class GapRepair(Wrapper):
     polish_aim: float = 0.6
     polish_sweeps: int = 30
     by_cells: Multiscale = Multiscale(tight_tol=1e-4)
-    tols: tuple[float, ...] = (1e-4, 1e-6)
+    tight_tol: float = 1e-6
     max_sweeps: int = 200
     max_visits: int = 1 << 34
     min_sweeps: int = 30
@@ -65,10 +64,8 @@ class GapRepair(Wrapper):
             again = self._polished(self.by_cells.solve_embedded(problem, None, budget), budget)
             solution = again if again.marginal_error <= budget.tol else solution
         sweeps = min(self.max_sweeps, self.max_visits // problem.pairs)
-        for tol in self.tols:
-            if sweeps < self.min_sweeps or not needs_repair():
-                break
-            tight = budget.with_tol(min(tol, budget.tol))
+        if sweeps >= self.min_sweeps and needs_repair():
+            tight = budget.with_tol(min(self.tight_tol, budget.tol))
             sides = anneal_tightly(problem.kernel, problem.sides(), max_sweeps=sweeps, budget=tight)
             if sides and not budget.deadline.passed():
                 again = Solution.of_sides(problem, sides, budget)
