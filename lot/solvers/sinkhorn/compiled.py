@@ -1,7 +1,9 @@
 """The loop in C, for a problem so small that Python's calls would rule its time."""
 
 import math
+import threading
 
+import torch
 from torch import Tensor
 
 from lot.geometry.regularizers import Entropy
@@ -14,6 +16,16 @@ from lot.solvers.events import Iteration
 from lot.solvers.sinkhorn.loop import SinkhornLoop, Sweep
 
 LIGHTEST = 1e-12  # A lighter point's sums could underflow in C, which has no second way.
+_scratch = threading.local()
+
+
+def _scratch_matrix(shape: tuple[int, int]) -> Tensor:
+    """Each thread keeps its largest, as faulting in new pages can take a third of a solve."""
+    size = math.prod(shape)
+    if len(getattr(_scratch, "numbers", ())) < size:
+        with torch.inference_mode(False):
+            _scratch.numbers = torch.empty(size, dtype=torch.float32, device="cpu")
+    return _scratch.numbers[:size].view(shape)
 
 
 def run_compiled(
@@ -62,7 +74,7 @@ def compiled_sweep(
         and min(a.numpy().min(), b.numpy().min()) >= LIGHTEST
     ):
         return None
-    slacks = x.new_empty(shape, dtype=kernel.dtype)
+    slacks = _scratch_matrix(shape)
     # Potentials that move out of float32's reach start again from fresh slacks. Each such start
     # gains float32's digits, so a few span those of float64.
     for _ in range(6):
