@@ -269,7 +269,7 @@ class Plan:
 
         Example:
             >>> import lot
-            >>> lot.solve([0, 1], [3, 2], epsilon=0.05).partners([0.1, 0.9]).tolist()
+            >>> lot.solve([0, 1], [3, 2], epsilon=0.05).partners([0, 1], seed=0).tolist()
             [1, 0]
         """
         if not isinstance(self.problem.target, PointCloud):
