@@ -15,12 +15,11 @@ from lot.networks.architectures import (
     input_radius,
 )
 from lot.networks.maps import NetworkMap
-from lot.problems.gaussian_start import gaussian_start
+from lot.problems.gaussian_start import unblurred_start
 from lot.problems.problem import Problem
 from lot.reductions.precision import full_precision
 
 _WAVES = 4  # A built-in network sees so many cosines of the time, and as many of the step's length.
-_NO_BLUR = 1e-6  # The Gaussians' map is taken at this share of the blur.
 _ROUNDING = 1e-14  # A column this much narrower than another is constant.
 
 
@@ -79,8 +78,7 @@ class FlowMap(NetworkMap):
         """Become the affine map between the measures' Gaussians."""
         source, target = problem.clouds
         if self.width:
-            sharp = problem.with_kernel(blur=_NO_BLUR * problem.kernel.blur)
-            self.axes.copy_(gaussian_start(sharp, cautious=True)[2].T)
+            self.axes.copy_(unblurred_start(problem)[2].T)
             source = source.with_points((source.points - source.mean) @ self.axes.to(source.device))
         # A table's columns have units of their own, where an image's pixels share one.
         by_column = len(self.shape) < 2

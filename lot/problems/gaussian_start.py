@@ -12,6 +12,8 @@ from lot.geometry.gaussian import (
 from lot.geometry.measures import Measure, PointCloud
 from lot.problems.problem import Problem
 
+_NO_BLUR = 1e-6  # Of the problem's blur: too little to shrink a map, and enough to keep it finite.
+
 
 def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """The source's mean a, the target's mean b, and M of E[y | x] = b + M (x - a).
@@ -38,6 +40,11 @@ def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Te
     if cautious:
         matrix = matrix @ source @ matrix_power(source, FLAT / dim, -1)
     return a, b, matrix * (second / first) ** 0.5
+
+
+def unblurred_start(problem: Problem) -> tuple[Tensor, Tensor, Tensor]:
+    """The cautious `gaussian_start` with no blur, which is the Gaussians' Monge map."""
+    return gaussian_start(problem.with_kernel(blur=_NO_BLUR * problem.kernel.blur), cautious=True)
 
 
 def _steadied(covariance: Tensor, measure: Measure) -> Tensor:

@@ -46,9 +46,9 @@ class Shortlists:
         self._squares = self.points.double().square().sum(1)
         self._dropped = whitened.square_().sum(0) - 4 * self._squares
 
-    def _columns(self, rows: Conditionals, x: Tensor, lead: float) -> Tensor:
-        """The likeliest partners of (p, d) points, (p, length)."""
-        placed = rows.left(x) @ self.axes
+    def _columns(self, rows: Conditionals, left: Tensor, lead: float) -> Tensor:
+        """The likeliest partners, (p, length), of the points with these left factors."""
+        placed = left @ self.axes
         # A point that has more of its variance dropped is more often better than it seems.
         allowance = self._dropped / (2 * lead)
         u, v = placed.double().square().sum(1), rows.terms + allowance + self._squares
@@ -65,9 +65,10 @@ class Shortlists:
         `lead` is the usual lead of a row's best partner over the next, in nats, and at least 1.
         """
         assert rows.factors
-        columns, points = self._columns(rows, x, lead), rows.factors.right.T
+        lefts, points = rows.left(x), rows.factors.right.T
+        columns = self._columns(rows, lefts, lead)
         height = max(1, _GATHERED_NUMBERS // (self.length * points.shape[1]))
-        blocks = zip(columns.split(height), rows.left(x).split(height), strict=True)
+        blocks = zip(columns.split(height), lefts.split(height), strict=True)
         products = torch.cat([_products(points, listed, left) for listed, left in blocks])
         chances = (products + rows.terms[columns]).double().softmax(1)
         levels = torch.rand(len(x), 1, dtype=torch.float64, generator=generator).to(x.device)
@@ -79,7 +80,8 @@ class Shortlists:
     @full_precision()
     def missed_share(self, rows: Conditionals, x: Tensor, *, lead: float) -> float:
         """Of the mass of these (p, d) points, what goes to partners that are not listed."""
-        return 1 - float(rows.chances(x, self._columns(rows, x, lead)).sum(1).mean())
+        listed = self._columns(rows, rows.left(x), lead)
+        return 1 - float(rows.chances(x, listed).sum(1).mean())
 
 
 def _products(points: Tensor, listed: Tensor, left: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from lot.mapping import likeness
 from lot.mapping.holdout import Division, Holdout
 from lot.mapping.likeness import Likeness, distinct_rows
 from lot.networks.flows import FlowMap
-from lot.problems.gaussian_start import gaussian_start
+from lot.problems.gaussian_start import unblurred_start
 from lot.problems.recipe import GIVEN
 from lot.results.distances import sliced_distance
 from lot.results.inspection import data_advice, far_rows
@@ -34,7 +34,6 @@ _MOSTLY_REPEATS = 0.5  # A row's neighbours are then its copies, which even a fi
 _SIGMAS = 3  # A smaller difference, in standard errors, may be the sample's noise.
 _POOR_FIT = 0.02  # A network that misses this share of the variance is itself the fault.
 _LITTLE_MASS = 1e-3  # A relaxed plan that moves less is about hardly any of the data.
-_NO_BLUR = 1e-6  # The affine yardstick is the Gaussians' map at this share of epsilon.
 _YARDSTICKS = {"map": "this map", "affine": "the affine map", "target": "the target itself"}
 _LABEL_SCORES = {
     "knn_accuracy": "1-NN accuracy",
@@ -126,8 +125,7 @@ def affine_map(transport: "Transport", x: Tensor) -> Tensor:
     problem = transport.plan.problem.core
     if division := _division(transport.plan):
         problem = replace(problem, source=division.training)
-    sharp = problem.with_kernel(blur=_NO_BLUR * problem.kernel.blur)
-    a, b, matrix = gaussian_start(sharp, cautious=True)
+    a, b, matrix = unblurred_start(problem)
     if not problem.same_space:
         return b.expand(len(x), -1)
     return b + ((x - a) @ matrix.T if len(matrix) else x - a)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lot.geometry.costs import CostLike, as_cost
-from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.measures import Measure
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
 from lot.mapping.debiasing import DebiasingTrial
@@ -62,12 +62,8 @@ class BarycentricMapModule(MapStage):
 
     stem = "map"
     default_steps = 1500  # Enough for the default network; longer starts to overfit.
-    checks = 25  # Often enough to catch the start of overfitting.
-    min_steps_per_check = 20
     score_noise = 0.02  # A later map that scores this much worse is, as a rule, no worse.
-    loss_smoothing = 0.02  # The logged loss averages about fifty steps.
     unblurred_share = 1e-3  # A debiased map starts from the Gaussians' at this share of the blur.
-    enough_visits = 200  # More visits of each point only overfit.
     running_loss: Tensor
     _trial: DebiasingTrial | None = None
     _calibrated = False
@@ -119,17 +115,13 @@ class BarycentricMapModule(MapStage):
             x, y, self.stream("partners", self.global_rank, self.progress.steps)
         )
         loss = self._loss(partners, self.map.unlimited(x.points))
-        self._log_smoothed(loss)
+        self.log_smoothed("loss", self.running_loss, loss, steps=self.progress.steps)
         self.descend(loss)
 
     def _loss(self, partners: Partners, mapped: Tensor) -> Tensor:
         """As a share of the target's own spread."""
         distances = self.distance.paired(partners.points, mapped[:, None])
         return partners.masses @ distances.mean(1) / self._unit
-
-    def _log_smoothed(self, loss: Tensor) -> None:
-        weight = max(self.loss_smoothing, 1 / (self.progress.steps + 1))
-        self.log(f"{self.name}/loss", self.running_loss.lerp_(loss.detach(), weight))
 
     @property
     def transport(self) -> Transport:
@@ -214,12 +206,6 @@ class BarycentricMapModule(MapStage):
 
     def sampled_measures(self) -> tuple[Measure, Measure | None]:
         return self.targets.source, self.targets.target
-
-    def enough_steps(self) -> float:
-        source = self.targets.source
-        if not isinstance(source, PointCloud):
-            return math.inf
-        return max(self.default_steps, self.enough_visits * len(source) // self.points_per_batch)
 
     @property
     def strength(self) -> float:

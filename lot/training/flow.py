@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lot.geometry.components import ProjectedCost, shared_axes
 from lot.geometry.gaussian import MOST_DIMENSIONS
-from lot.geometry.measures import Batch, Measure, PointCloud
+from lot.geometry.measures import Batch, Measure
 from lot.geometry.sampler import PairBatch
 from lot.geometry.validation import require_whole
 from lot.io.archive import as_network
@@ -64,10 +64,6 @@ class FlowModule(MapStage):
     stem = "map"
     default_steps = 3000
     soap_rate = 8e-3  # Its targets are noisy, and it learns best at more than the usual rate.
-    checks = 25
-    min_steps_per_check = 20
-    loss_smoothing = 0.02  # The logged losses average about fifty steps.
-    enough_visits = 200  # More visits of each point only overfit.
     moments = 3  # A pair takes a pass over the target, so it serves at this many times.
     widths, depth = (192, 512), 6  # The default network is twice as wide as a state, within these.
     encoding, decoding = MLP((256, 256)), MLP((320, 320, 320))
@@ -120,7 +116,7 @@ class FlowModule(MapStage):
             assert self.encoder is not None
             y = self._measures[1].draw(self.points_per_batch, generator).points
             error, penalties = self.encoder.losses(self.map, y, generator)
-            self._log_smoothed(self.progress.steps, reconstruction=error)
+            self._log_losses(self.progress.steps, reconstruction=error)
             self._descend_with([self.encoder, self.map.decoder], error + penalties)
             return
         weights, starts, ends = self._pairs(batch.source, generator)
@@ -128,7 +124,7 @@ class FlowModule(MapStage):
             self.map, self.average, (starts, ends), moments=self.moments, generator=generator
         )
         loss, shortcut_loss = errors @ weights
-        self._log_smoothed(self._flow_steps, loss=loss, shortcut_loss=shortcut_loss)
+        self._log_losses(self._flow_steps, loss=loss, shortcut_loss=shortcut_loss)
         self._descend_with([self.map.network], loss + shortcut_loss)
 
     @torch.no_grad()
@@ -182,11 +178,9 @@ class FlowModule(MapStage):
             return max(0.0, 1 - self.progress.fraction_done / self.latent_share)
         return min(1.0, (self._flow_steps + 1) / self.warm_up_steps) if self._latent_steps else 1.0
 
-    def _log_smoothed(self, steps: int, **losses: Tensor) -> None:
-        weight = max(self.loss_smoothing, 1 / (steps + 1))
+    def _log_losses(self, steps: int, **losses: Tensor) -> None:
         for name, loss in losses.items():
-            running = self.running_losses[_LOSSES.index(name)]
-            self.log(f"{self.name}/{name}", running.lerp_(loss.detach(), weight))
+            self.log_smoothed(name, self.running_losses[_LOSSES.index(name)], loss, steps=steps)
 
     @property
     def transport(self) -> Transport:
@@ -247,11 +241,6 @@ class FlowModule(MapStage):
 
     def sampled_measures(self) -> tuple[Measure, Measure | None]:
         return self._measures[0], None
-
-    def enough_steps(self) -> float:
-        if not isinstance(source := self._measures[0], PointCloud):
-            return math.inf
-        return max(self.default_steps, self.enough_visits * len(source) // self.points_per_batch)
 
     def start(self) -> None:
         problem = self.training_problem()
