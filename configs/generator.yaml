@@ -3,8 +3,8 @@
 data:
   class_path: lot.GeneratorDataModule
 dual:
-  class_path: lot.SemiDualOTModule
-  init_args: {components: 48, epsilon: 3.0, batch_size: 2048, max_steps: 250}
+  components: 48
+  epsilon: 3.0
 map:
   debias: false
   network:

@@ -66,7 +66,7 @@ def others() -> None:
 
 def _chi_squared(plan: lot.Plan, points: Tensor) -> float:
     """From two independent sets of draws, by plain torch."""
-    terms = plan.coupling.conditionals.target.potential.float() - points.square().sum(1)  # type: ignore[attr-defined]
+    terms = plan.v(points) - points.square().sum(1)
 
     def errors() -> Tensor:
         blocks = (torch.randn(_BLOCK, points.shape[1]) for _ in range(_JUDGING_DRAWS // _BLOCK))
@@ -78,20 +78,36 @@ def _chi_squared(plan: lot.Plan, points: Tensor) -> float:
 
 def digits(counts: tuple[int, ...] = (10_000, 60_000)) -> None:
     columns = ["Digits", "Chi-squared reported", "Judged", "Draws a digit", "Converged", "Seconds"]
-    table = Table("N(0, I) in 784 dimensions onto MNIST", [*columns, "partners / product"])
+    table = Table("N(0, I) in 784 dimensions onto MNIST", columns)
     torch.set_flush_denormal(True)  # The judge's softmax would crawl through them.
     for count in counts:
-        points = 2 * read_digits("mnist", "train")[0][:count].flatten(1) - 1
-        seconds, plan = _solved(lot.Gaussian(torch.zeros(784)), points)
-        x = torch.randn(256, 784)
-        times = [best_time(work, 10) for work in (lambda: plan.partners(x), lambda: x @ points.T)]  # noqa: B023
+        seconds, plan = _solved(lot.Gaussian(torch.zeros(784)), points := _digits(count))
         draws = math.ceil((plan.steps or 0) * 1024 / count)
         figures = (plan.chi_squared, _chi_squared(plan, points), draws, plan.converged, seconds)
-        table.row(count, *figures, times[0] / times[1])
+        table.row(count, *figures)
+
+
+def partners(counts: tuple[int, ...] = (10_000, 60_000)) -> None:
+    """The time does not depend on the prices, so the plan is only started."""
+    table = Table("The time of plan.partners over the bare product's", ["Digits", "256", "1,024"])
+
+    def ratio(plan: lot.Plan, x: Tensor, points: Tensor) -> float:
+        works = (lambda: plan.partners(x), lambda: x @ points.T)
+        ours, bare = zip(*([best_time(work, 2) for work in works] for _ in range(4)), strict=True)
+        return min(ours) / min(bare)
+
+    for count in counts:
+        points = _digits(count)
+        _, plan = _solved(lot.Gaussian(torch.zeros(784)), points, max_steps=0, warm_start=False)
+        table.row(count, *(ratio(plan, torch.randn(rows, 784), points) for rows in (256, 1024)))
+
+
+def _digits(count: int) -> Tensor:
+    return 2 * read_digits("mnist", "train")[0][:count].flatten(1) - 1
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (gaussians, others, digits)}
+    parts = {part.__name__: part for part in (gaussians, others, digits, partners)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     for name in parser.parse_args().parts:

@@ -18,6 +18,7 @@ from lot.problems.problem import Problem, Rows
 from lot.reductions.conditionals import Conditionals
 from lot.reductions.grouped import GroupedConditionals
 from lot.reductions.kernel import Kernel, Side, Sides
+from lot.reductions.tiles import nearest_neighbours
 
 _MOST_DRAWN_PARTNERS = 1 << 15  # Each sampled pair takes a pass over so many of a continuous side.
 _LARGEST_BATCH = 2048  # In fewer rows, finding copies gains less than a GPU loses by waiting.
@@ -163,6 +164,22 @@ class DualCoupling(Coupling):
         return self.kernel.projection(points, self.sides[1], values, guess)
 
     def potential_at(self, points: Tensor) -> Tensor:
+        if isinstance(self.u, VectorPotential) and not self.problem.discrete and len(points):
+            return self._price_at(points, self.u.values)
+        return self._extended_potential(points)
+
+    def _price_at(self, points: Tensor, prices: Tensor) -> Tensor:
+        """A cloud's own rows keep their prices, which a draw of the other side would only blur."""
+        if self.is_the_source(points):
+            return prices.clone()
+        own = self.problem.source.reference.points
+        rows = nearest_neighbours(points := points.to(own.device), own)[:, 0]
+        values, new = prices[rows], (points.to(own) != own[rows]).any(1).nonzero()[:, 0]
+        if len(new):
+            values[new] = self._extended_potential(points[new])
+        return values
+
+    def _extended_potential(self, points: Tensor) -> Tensor:
         points = self.embedded(points)
         if (values := self.u.at(points)) is not None:
             return values

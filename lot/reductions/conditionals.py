@@ -19,8 +19,8 @@ from lot.reductions.workers import own_rows, summed
 
 _BITS_PER_NAT = 1 / math.log(2)
 _FAINTEST = -86.0  # In bits under a row's best partner. Less would be slow denormal numbers.
-_FEWEST_ROWS = 128  # In a strip. With fewer, the product would wait for the target's points.
-_STRIP_TILES = 16  # But a strip holds at most this many tiles' numbers.
+_FEWEST_ROWS = 256  # In a strip. With fewer, the product would wait for the target's points.
+_MOST_STRIP_NUMBERS = 1 << 24  # But those rows hold no more than this.
 
 
 class Drawn(NamedTuple):
@@ -97,7 +97,7 @@ class Conditionals:
             return
         mine, numbers = own_rows(len(x)), tile_side(x.device) ** 2
         fewest = min(_FEWEST_ROWS, len(self.factors.right))
-        height = max(numbers // count, min(fewest, _STRIP_TILES * numbers // count), 1)
+        height = max(numbers // count, min(fewest, _MOST_STRIP_NUMBERS // count), 1)
         buffer = self.terms.new_empty(min(height, len(mine)), count)
         for start in range(mine.start, mine.stop, height):
             rows = slice(start, min(start + height, mine.stop))
@@ -157,7 +157,7 @@ def _factors(kernel: Kernel, y: Tensor, origin: Tensor) -> Factors | None:
     offsets, gap = (y - centre).to(kernel.dtype), centre.double() - origin
     if axes is not None:
         offsets, gap = offsets @ axes, gap @ axes.double()
-    parts = [(part.double() * (part + 2 * gap)).sum(1) for part in offsets.split(_FEWEST_ROWS * 32)]
+    parts = [(part.double() * (part + 2 * gap)).sum(1) for part in offsets.split(_FEWEST_ROWS * 16)]
     right = offsets.mul_(2 / kernel.epsilon).T
     return Factors(origin, axes, right, torch.cat(parts) / -kernel.epsilon)
 

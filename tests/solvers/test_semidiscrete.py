@@ -46,9 +46,16 @@ def test_the_clouds_marginal_is_met(kind):
     plan = lot.solve(y, noise, **options).reversed() if kind == "turned" else None
     plan = plan or lot.solve(noise, y, **options)
     power = 1 if kind == "euclidean" else 2
-    v = plan.coupling.v.values.float()
+    v = plan.v(y)
     found = chi_squared(lambda x: torch.cdist(x, y) ** power, v, plan.epsilon, weights)
     assert plan.converged and found < 0.055 and plan.chi_squared == pytest.approx(found, abs=0.015)
+
+
+def test_the_clouds_rows_keep_their_prices_among_other_points():
+    plan = lot.solve(noise, y := cloud(), solver=HASTY)
+    mixed = plan.v(torch.cat([y[[7, 3]], y[:50] + 1e-3]))
+    assert torch.equal(mixed[:2], plan.v(y)[[7, 3]]) and plan.v(y[:0]).shape == (0,)
+    assert torch.corrcoef(torch.stack([mixed[2:], plan.v(y)[:50]]))[0, 1] > 0.99
 
 
 def test_a_small_cloud_gets_the_tolerance_itself_and_the_closed_form():
