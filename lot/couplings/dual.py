@@ -218,6 +218,9 @@ class DualCoupling(Coupling):
         return factors * sums, means
 
     def batch_partners(self, x: Batch, y: Batch, quantiles: Tensor) -> tuple[Tensor, Tensor]:
+        if self.is_streamed and not self.grouped:
+            drawn = self.conditionals.at_quantiles(x.points, quantiles)
+            return torch.ones_like(x.weights), self.problem.target.reference.points[drawn]
         kernel, partners = self.kernel, self._transpose.side_of(y)
         # Against the whole target, an entropic row is known to sum to 1 and needs no potential.
         whole = y.indices is not None and len(y.points) == self.problem.shape[1]

@@ -116,11 +116,22 @@ class Conditionals:
         totals = weights.new_zeros(len(weights)) if with_totals else None
         for rows, strip in self.strips(x):
             masses = exponentiated(strip)
-            columns[rows], sums = _columns_at(masses, levels[rows])
+            found, sums = _columns_at(masses, *levels[rows].split(1, 1))
+            columns[rows] = found[:, 0]
             chances[rows] = masses.gather(1, columns[rows, None])[:, 0] / sums
             if totals is not None:
                 totals += (1 / sums).to(masses.dtype) @ masses
         return Drawn(summed(columns), summed(chances), totals if totals is None else summed(totals))
+
+    @torch.no_grad()
+    @full_precision()
+    def at_quantiles(self, x: Tensor, quantiles: Tensor) -> Tensor:
+        """The partners at (p, k) quantiles in (0, 1] of each row, (p, k)."""
+        quantiles = sent(quantiles.double(), x.device)
+        columns = torch.zeros_like(quantiles, dtype=torch.long)
+        for rows, strip in self.strips(x):
+            columns[rows] = _columns_at(exponentiated(strip), quantiles[rows])[0]
+        return summed(columns)
 
     @torch.no_grad()
     @full_precision()
@@ -169,20 +180,28 @@ def exponentiated(strip: Tensor) -> Tensor:
     return torch.add(best, strip, alpha=_BITS_PER_NAT, out=strip).clamp_min_(_FAINTEST).exp2_()
 
 
-def _columns_at(masses: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-    """The column that two (p, 2) levels in (0, 1] choose in each row, and the rows' sums.
+def _columns_at(
+    masses: Tensor, levels: Tensor, inner_levels: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The columns that (p, k) levels in (0, 1] choose in each row, and the rows' sums.
 
-    The first chooses a block of columns and the second one of those, as a running sum over the
-    whole row would take longer than its product.
+    A level chooses a block of columns, as a running sum over the whole row would take longer than
+    its product. The inner level, or else what is left of the first, then chooses one of those.
     """
     count = masses.shape[1]
     width = math.isqrt(count - 1) + 1
     whole = count // width * width
-    blocks = [masses[:, :whole].unflatten(1, (-1, width)).sum(2), masses[:, whole:].sum(1, True)]
-    totals = torch.cat(blocks, 1).double().cumsum(1)
-    first = width * torch.searchsorted(totals, levels[:, :1] * totals[:, -1:])
-    places = first + torch.arange(width, device=masses.device)
-    inner = (masses.gather(1, places.clamp_max(count - 1)) * (places < count)).double().cumsum(1)
-    chosen = first + torch.searchsorted(inner, levels[:, 1:] * inner[:, -1:])
+    parts = [masses[:, :whole].unflatten(1, (-1, width)).sum(2), masses[:, whole:].sum(1, True)]
+    totals = (blocks := torch.cat(parts, 1).double()).cumsum(1)
+    wanted = levels * totals[:, -1:]
+    block = torch.searchsorted(totals, wanted).clamp_max(blocks.shape[1] - 1)
+    if inner_levels is None:
+        inner_levels = 1 - (totals.gather(1, block) - wanted) / blocks.gather(1, block)
+    places = width * block[..., None] + torch.arange(width, device=masses.device)
+    inner = masses.gather(1, places.clamp_max(count - 1).flatten(1)).view_as(places)
+    inner = (inner * (places < count)).double().cumsum(2)
+    chosen = (
+        width * block + torch.searchsorted(inner, inner_levels[..., None] * inner[..., -1:])[..., 0]
+    )
     # A row of NaN would point past the end.
-    return chosen[:, 0].clamp_max(count - 1), totals[:, -1]
+    return chosen.clamp_max(count - 1), totals[:, -1]

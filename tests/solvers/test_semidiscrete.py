@@ -58,6 +58,16 @@ def test_the_clouds_rows_keep_their_prices_among_other_points():
     assert torch.corrcoef(torch.stack([mixed[2:], plan.v(y)[:50]]))[0, 1] > 0.99
 
 
+def test_partners_at_quantiles_are_those_of_the_rows_running_sums():
+    plan, x = lot.solve(noise, y := cloud(), epsilon=20.0, solver=HASTY), noise(50)
+    quantiles = 1 - torch.rand(50, 7, dtype=torch.float64)
+    chances = ((plan.v(y).double() - torch.cdist(x, y).double() ** 2) / 20).softmax(1)
+    expected = torch.searchsorted(chances.cumsum(1), quantiles)
+    assert (
+        plan.coupling.conditionals.at_quantiles(x, quantiles) == expected
+    ).double().mean() > 0.98
+
+
 def test_a_small_cloud_gets_the_tolerance_itself_and_the_closed_form():
     """In one dimension, a sharp plan gives each point an interval between normal quantiles."""
     y = np.linspace(-3, 3, 6) ** 3 / 9
