@@ -11,6 +11,5 @@ map:
     class_path: lot.MLP
     init_args: {hidden: [512, 512, 512], residual: false, output_activation: tanh}
   distance: cityblock
-  partners: 60000
   optimizer: adam
   max_steps: 5000
