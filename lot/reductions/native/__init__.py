@@ -3,6 +3,8 @@
 import ctypes
 import functools
 import math
+import os
+import shutil
 from ctypes import c_double, c_int64, c_void_p
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
@@ -15,8 +17,8 @@ from lot.geometry.costs import Product
 from lot.geometry.regularizers import Entropy
 from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
 
-PATHS = ("portable", "avx2", "avx512")
-_INTERFACE = 2  # As in pass.h.
+PATHS = ("portable", "avx2", "avx512", "neon")  # Of those that run, the last is the best.
+_INTERFACE = 3  # As in pass.h.
 ANDERSON_MEMORY = 8  # As MEMORY in dense.h.
 _EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
 _DONE, _NO_MEMORY = 0, 1
@@ -64,12 +66,20 @@ class DenseResult(NamedTuple):
     history: list[list[float]]
 
 
+def _why_unbuilt() -> str:
+    names = (os.environ.get("CC", "").partition(" ")[0], "cc", "gcc", "clang")
+    if compiler := next(filter(None, map(shutil.which, filter(None, names))), None):
+        remedy = "install lot again with pip install --verbose, which shows any compiler error"
+        return f"it was not built, though there is a C compiler at {compiler}; {remedy}"
+    return "it was not built; install a C compiler, then install lot again"
+
+
 @functools.cache
 def library() -> ctypes.CDLL:
     """The built library. An OSError says why there is none."""
     files = (Path(__file__).with_name(f"_pass{suffix}") for suffix in EXTENSION_SUFFIXES)
     if (file := next(filter(Path.exists, files), None)) is None:
-        raise OSError("it was not built; install a C compiler, then install lot again")
+        raise OSError(_why_unbuilt())
     found = ctypes.CDLL(str(file))
     if found.lot_interface() != _INTERFACE:
         raise OSError("it was built from other sources; install lot again")
@@ -95,10 +105,10 @@ class Native:
 
     def __init__(self, path: str | None = None, loaded: ctypes.CDLL | None = None) -> None:
         self.library = loaded or library()
-        best = self.library.lot_best_path()
-        self.path = best if path is None else PATHS.index(path)
-        if self.path > best:
+        self.paths = [name for place, name in enumerate(PATHS) if self.library.lot_can_run(place)]
+        if path is not None and path not in self.paths:
             raise OSError(f"this processor lacks {path}")
+        self.path = PATHS.index(path or self.paths[-1])
         self.name, self.team = f"native {PATHS[self.path]}", _torchs_team()
 
     def takes(self, dim: int, values: int = 0) -> bool:

@@ -24,6 +24,7 @@ static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)whole;
     return (Floats)_mm256_add_epi32((__m256i)p, _mm256_slli_epi32((__m256i)shifted, 23));
 }
+static inline Floats converted(Floats integers) { return _mm256_cvtepi32_ps((__m256i)integers); }
 
 #include "tile.h"
 #include "sweep.h"

@@ -24,6 +24,7 @@ static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)shifted;
     return _mm512_scalef_ps(p, whole);
 }
+static inline Floats converted(Floats integers) { return _mm512_cvtepi32_ps((__m512i)integers); }
 
 #include "tile.h"
 #include "sweep.h"

@@ -60,13 +60,17 @@ static void propose(History *h, const Dense *p, double *point, const double *ima
         for (int64_t j = 0; j < m; j++) point[j] -= system[r][size] * (h->images[others[r] * m + j] - image[j]);
 }
 
+/* Not fmax, over whose loop GCC 12 for Arm crashes. */
+static double larger(double a, double b) { return b > a ? b : a; }
+
 /* Forms k at the columns' potential v, and returns how far the potentials have moved. */
 static double keep_at(const Steps *steps, const Kept *kept, const double *v) {
     double farthest = 0;
     for (int64_t j = 0; j < kept->problem->m; j++) kept->g[j] = (float)(v[j] / LN2);
     steps->keep(kept);
-    for (int64_t j = 0; j < kept->problem->m; j++) farthest = fmax(farthest, fabs(v[j]));
-    for (int64_t i = 0; i < kept->problem->n; i++) farthest = fmax(farthest, fabs(kept->f[i] * LN2));
+    for (int64_t j = 0; j < kept->problem->m; j++) farthest = larger(farthest, fabs(v[j]));
+    for (int64_t i = 0; i < kept->problem->n; i++)
+        farthest = larger(farthest, fabs(kept->f[i] * LN2));
     return farthest;
 }
 
@@ -128,6 +132,8 @@ EXPORTED int lot_solve_dense(Dense *p) {
     const Steps *steps = &portable_steps;
 #ifdef __x86_64__
     steps = p->path == AVX512 ? &avx512_steps : p->path == AVX2 ? &avx2_steps : steps;
+#elif defined(__aarch64__)
+    steps = p->path == NEON ? &neon_steps : steps;
 #endif
     const int64_t width = parts(p->m, 16) * 16;
     float *lines = floats((4 + p->n) * width + 2 * p->n);

@@ -34,6 +34,6 @@ typedef struct {
     void (*keep)(const Kept *), (*sweep)(const Kept *);
 } Steps;
 
-extern const Steps portable_steps, avx2_steps, avx512_steps;
+extern const Steps portable_steps, avx2_steps, avx512_steps, neon_steps;
 
 #endif

@@ -16,7 +16,7 @@
 #define LEAST_WORK (1 << 21) /* Multiply-adds that pay for a task of their own. */
 #define MOST_THREADS 256
 
-static const int64_t WIDTHS[] = {8, 16, 64};
+static const int64_t WIDTHS[] = {8, 16, 64, 16};
 
 typedef struct {
     Columns columns;
@@ -104,6 +104,8 @@ static void work(void *data) {
 #ifdef __x86_64__
     int64_t path = job->columns.pass->path;
     run = path == AVX512 ? run_avx512 : path == AVX2 ? run_avx2 : run;
+#elif defined(__aarch64__)
+    run = job->columns.pass->path == NEON ? run_neon : run;
 #endif
     unsigned mode = drop_denormals();
     for (int64_t index; (index = atomic_fetch_add(&job->next, 1)) < job->count;) {
@@ -156,12 +158,15 @@ EXPORTED int lot_pass(Pass *p) {
 
 EXPORTED int lot_interface(void) { return INTERFACE; }
 
-/* The best path that this processor and its operating system can run. */
-EXPORTED int lot_best_path(void) {
+/* Whether this processor and its operating system can run the path. */
+EXPORTED int lot_can_run(int path) {
 #ifdef __x86_64__
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return PORTABLE;
-    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? AVX512 : AVX2;
+    int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    int avx512 = avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq");
+    return path == PORTABLE || (path == AVX2 && avx2) || (path == AVX512 && avx512);
+#elif defined(__aarch64__)
+    return path == PORTABLE || path == NEON;
 #else
-    return PORTABLE;
+    return path == PORTABLE;
 #endif
 }

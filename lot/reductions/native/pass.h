@@ -5,7 +5,7 @@
 
 #include <stdint.h>
 
-#define INTERFACE 2
+#define INTERFACE 3
 #define EXPORTED __attribute__((visibility("default")))
 #define ROWS 6          /* With a panel's vectors, these fill three quarters of the registers. */
 #define MOST_VALUES 128 /* Their running sums then stay in the first cache. */
@@ -14,7 +14,7 @@
 #define UNLIKELY 0.01   /* A pair with a better chance to be listed is never skipped. */
 
 enum Rule { EXPONENTIAL, RECTIFIED, LARGEST, TOP }; /* H = 2^t; H = max(t, 0); two searches. */
-enum Path { PORTABLE, AVX2, AVX512 };
+enum Path { PORTABLE, AVX2, AVX512, NEON };
 
 /* The signature of OpenMP's GOMP_parallel, which calls work(data) on each thread. */
 typedef void (*Team)(void (*work)(void *), void *data, unsigned threads, unsigned flags);
@@ -62,5 +62,6 @@ typedef struct {
 void run_portable(const Columns *, Task *);
 void run_avx2(const Columns *, Task *);
 void run_avx512(const Columns *, Task *);
+void run_neon(const Columns *, Task *);
 
 #endif

@@ -1,4 +1,4 @@
-/* The inner loops in the compiler's own vectors, which become SSE2, NEON or plain arithmetic. */
+/* The inner loops in the compiler's own vectors, which become SSE2 or plain arithmetic. */
 #include "pass.h"
 
 #define LANES 4
@@ -21,6 +21,11 @@ static inline unsigned lanes_above(Floats a, Floats b) {
 static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)whole;
     return (Floats)((Mask)p + ((Mask)shifted << 23));
+}
+/* Lane by lane, as GCC 8 lacks __builtin_convertvector. */
+static inline Floats converted(Floats integers) {
+    Mask bits = (Mask)integers;
+    return (Floats){(int32_t)bits[0], (int32_t)bits[1], (int32_t)bits[2], (int32_t)bits[3]};
 }
 
 #include "tile.h"

@@ -1,5 +1,6 @@
 /* The inner loops, written once for every instruction set. The file that includes this defines
- * LANES, VECTORS and RUN, the type Floats, and greater(), lesser(), lanes_above() and scaled().
+ * LANES, VECTORS and RUN, the type Floats, and greater(), lesser(), lanes_above(), scaled() and
+ * converted(), which gives the values of integers that come as the bits of a Floats.
  *
  * A tile is ROWS rows against a panel of columns. Its slack is formed in registers, and turned into
  * densities and summed while it is still there. */
@@ -55,7 +56,7 @@ INLINE void sample(const Pass *p, Task *task, int64_t row, int64_t column, const
     uint64_t chosen = 0;
     EACH_VECTOR {
         Bits random = (Bits)lines[KEYS * VECTORS + v] * p->row_keys[row];
-        Floats uniform = __builtin_convertvector((Integers)(random & INT32_MAX), Floats);
+        Floats uniform = converted((Floats)(random & INT32_MAX));
         Floats chance = h[v] * (lines[RATES * VECTORS + v] + p->row_rates[row]);
         chosen |= (uint64_t)lanes_above(chance, uniform * 0x1p-31f) << (v * LANES);
     }
