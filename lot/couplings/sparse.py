@@ -12,6 +12,7 @@ from torch import Tensor
 from lot.couplings.base import Coupling
 from lot.couplings.entries import Matches
 from lot.geometry.measures import Batch, PointCloud
+from lot.geometry.repeatable import totals_by
 from lot.problems.problem import Problem, Rows
 from lot.reductions.kernel import Sides
 from lot.reductions.tiles import nearest_neighbours
@@ -143,7 +144,7 @@ class SparseCoupling(Coupling):
         points, places = problem.source.reference.points.unique(dim=0, return_inverse=True)
         if problem.row_terms or len(points) == problem.shape[0]:
             return self
-        source = PointCloud(points, places.bincount(problem.source.reference.weights))
+        source = PointCloud(points, totals_by(places, problem.source.reference.weights))
         return SparseCoupling(
             replace(problem, source=source),
             rows=places[self.rows],

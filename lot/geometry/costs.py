@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lot.geometry.repeatable import median_row
+
 TileWriter = Callable[[slice, slice, Tensor], object]  # write(rows, columns, out) fills `out`.
 _VERY_NEGATIVE = -1e30  # Stands for minus infinity, which a matrix product would turn into NaN.
 _BROADCAST_NUMBERS = 1 << 22  # Bounds the (rows, m, d) differences that `paired` may form.
@@ -109,7 +111,7 @@ def typical_row(values: Tensor) -> Tensor:
     """The median of some rows, which a far one cannot move."""
     step = max(1, len(values) // _TYPICAL_ROWS)
     if not values.is_cpu or values.dtype == torch.bfloat16:
-        return values[::step].median(0).values
+        return median_row(values[::step])
     # Torch's median would take a twentieth of a small solve's time.
     rows = np.sort(values.numpy(force=True)[::step], 0)
     return torch.from_numpy(rows[(len(rows) - 1) // 2, ...])
@@ -379,6 +381,6 @@ def as_cost(cost: CostLike) -> Cost:
     if callable(cost):
         return FunctionCost(cost)
     if cost not in COSTS:
-        own = "a function, or a Cost (in a config, {class_path: module.Class})"
+        own = "a function, or a Cost (in a config, by its dotted path)"
         raise ValueError(f"unknown cost {cost!r}; choose from {', '.join(COSTS)}, {own}")
     return COSTS[cost]()

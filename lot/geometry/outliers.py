@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.randomness import stream
+from lot.geometry.repeatable import median_row
 
 _FEWEST_ROWS = 20  # In a smaller cloud, no row can be told to be the odd one.
 _SAMPLED_ROWS = 2048  # Enough for a median and a quantile.
@@ -28,8 +29,8 @@ def far_rows(
     totals = weights.cpu().cumsum(0)
     rows = torch.searchsorted(totals, (torch.arange(count) + offsets) / count * totals[-1])
     sample = points[rows.clamp_max(len(points) - 1).to(points.device)].double()
-    centre = sample.median(0).values
-    reach = float((sample - centre).norm(dim=1).kthvalue(int(_BULK * count)).values)
+    centre = median_row(sample)
+    reach = float((sample - centre).norm(dim=1).sort().values[int(_BULK * count) - 1])
     # By the triangle inequality, only these can be far.
     suspects = squared_radii.sqrt() + (mean - centre).norm() > _FAR * reach
     if not reach or not len(rows := (suspects & (weights > 0)).nonzero()[:, 0]):

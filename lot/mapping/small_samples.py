@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lot.geometry.measures import PointCloud
+from lot.geometry.repeatable import totals_by
 from lot.problems.problem import Problem
 from lot.reductions.kernel import Side
 from lot.solvers.budget import Budget, Deadline
@@ -59,7 +60,7 @@ class EarlyStopping:
     def _is_sample(self, cloud: PointCloud) -> bool:
         """Whether it has many distinct points of about equal mass."""
         _, places = cloud.points.unique(dim=0, return_inverse=True)
-        masses = places.bincount(cloud.weights)
+        masses = totals_by(places, cloud.weights)
         distinct = int(masses.count_nonzero())
         unevenness = float(masses.square().sum()) * distinct
         return distinct >= self.min_points and unevenness <= self.max_unevenness

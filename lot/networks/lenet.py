@@ -52,7 +52,9 @@ def train_lenet(images: Tensor, labels: np.ndarray, epochs: int, seed: int = 0) 
             for batch, classes in DataLoader(data, batch_size=None, sampler=rows):
                 scores = network.head(network.body(as_lenet_input(batch.to(device))))
                 optimizer.zero_grad()
-                functional.cross_entropy(scores, classes.to(device)).backward()
+                # A GPU in deterministic mode may refuse torch's own cross entropy.
+                chances = scores.log_softmax(1).gather(1, classes.to(device)[:, None])
+                (-chances.mean()).backward()
                 optimizer.step()
                 schedule.step()
     return network.cpu().requires_grad_(False)

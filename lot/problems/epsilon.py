@@ -10,6 +10,7 @@ from torch import Tensor
 from lot.geometry.costs import COSTS, Cost
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import stream
+from lot.geometry.repeatable import median_row
 from lot.problems.problem import Problem
 from lot.problems.spread import Spread
 from lot.reductions.precision import full_precision
@@ -110,7 +111,7 @@ class DefaultBlur:
         gaps[torch.arange(len(gaps)), torch.cat([probes.to(near), near])] = torch.inf
         blur = self.share * Spread().of_points(cost, points, points.roll(len(points) // 3, 0))
         logits = ((gaps.amin(1, keepdim=True) - gaps) / blur).float().nan_to_num_(0, 0, -torch.inf)
-        offsets = points - points.median(0).values
+        offsets = points - median_row(points)
         offsets = (offsets / offsets.abs().max()).float()
         distances = (offsets[probes] - offsets[near]).norm(dim=1)
 
@@ -168,7 +169,7 @@ class DefaultBlur:
         else:
             points = measure.draw(count, generator).points.double()
         # Ordering by a hash finds repeats, and makes the result independent of the rows' order.
-        offsets = points - points.median(0).values
+        offsets = points - median_row(points)
         direction = torch.randn(points.shape[1], dtype=torch.float64, generator=generator)
         keys, order = (offsets @ direction.to(points.device)).sort()
         order = order[keys.diff(prepend=keys[:1] - torch.inf) > 0]

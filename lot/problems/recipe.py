@@ -64,12 +64,14 @@ class Recipe:
         """Plain values, from which `Recipe(**values)` makes it again."""
         return asdict(self)
 
+    def rows(self) -> list[tuple[str, str, str]]:
+        """Each choice's name, value and reason, as text."""
+        names = ("epsilon", "solver", "precision", "debias", "refine", "clamp")
+        made = (name for name in names if name in self.reasons)
+        return [(name, _shown(getattr(self, name)), self.reasons[name]) for name in made]
+
     def __str__(self) -> str:
-        lines = (
-            f"  {name:10}{_shown(getattr(self, name)):15} {self.reasons[name]}"
-            for name in ("epsilon", "solver", "precision", "debias", "refine", "clamp")
-            if name in self.reasons
-        )
+        lines = (f"  {name:10}{value:15} {reason}" for name, value, reason in self.rows())
         return "\n".join(["Recipe:", *lines])
 
     __repr__ = __str__

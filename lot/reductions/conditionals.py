@@ -13,8 +13,8 @@ from lot.geometry.costs import SquaredEuclidean, typical_row
 from lot.geometry.devices import sent
 from lot.reductions import meter
 from lot.reductions.kernel import Kernel, Side
+from lot.reductions.memory import halving_if_out_of_memory, strip_height
 from lot.reductions.precision import full_precision
-from lot.reductions.tiles import tile_side
 from lot.reductions.workers import own_rows, summed
 
 _BITS_PER_NAT = 1 / math.log(2)
@@ -89,21 +89,28 @@ class Conditionals:
 
         Consume it under `full_precision`.
         """
-        kernel, count = self.kernel, len(self.target.points)
+        kernel = self.kernel
         if not self.factors:
             pairs = kernel.pairs(x, kernel.level(x, self.target), kernel.folded(self.target))
             for rows, _, strip in pairs.tiles(1 / kernel.epsilon, whole_rows=True):
                 yield rows, strip
             return
-        mine, numbers = own_rows(len(x)), tile_side(x.device) ** 2
-        fewest = min(_FEWEST_ROWS, len(self.factors.right))
-        height = max(numbers // count, min(fewest, _MOST_STRIP_NUMBERS // count), 1)
-        buffer = self.terms.new_empty(min(height, len(mine)), count)
+        mine = own_rows(len(x))
+        height = len(buffer := self._strip_for(max(1, len(mine))))
         for start in range(mine.start, mine.stop, height):
             rows = slice(start, min(start + height, mine.stop))
             meter.report_pass(start - mine.start, len(mine))
             left = self.left(x[rows])
             yield rows, torch.addmm(self.terms, left, self.factors.right, out=buffer[: len(left)])
+
+    def _strip_for(self, rows: int) -> Tensor:
+        assert self.factors
+        device, count = self.terms.device, len(self.terms)
+        fewest = min(_FEWEST_ROWS, len(self.factors.right), _MOST_STRIP_NUMBERS // count)
+        while True:
+            with halving_if_out_of_memory(device):
+                height = strip_height(device, width=count, fewest=fewest)
+                return self.terms.new_empty(min(height, rows), count)
 
     @torch.no_grad()
     @full_precision()

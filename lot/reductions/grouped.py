@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lot.geometry.repeatable import totals_by
 from lot.reductions.conditionals import Conditionals
 from lot.reductions.kernel import Kernel, Side
 
@@ -19,7 +20,7 @@ class GroupedConditionals:
 
     def __init__(self, kernel: Kernel, target: Side, groups: Tensor, *, origin: Tensor) -> None:
         groups = groups.to(target.weights.device)
-        self.shares = torch.bincount(groups, target.weights)
+        self.shares = totals_by(groups, target.weights)
         self._columns = _members(groups, len(self.shares))
         self._parts = {
             number: Conditionals(kernel, target.rows(columns), origin=origin)

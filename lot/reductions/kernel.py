@@ -13,6 +13,7 @@ from lot.geometry.devices import sent
 from lot.geometry.measures import Batch, equal_weights
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import LEAST_DENSITY, Regularizer
+from lot.geometry.repeatable import median_row
 from lot.reductions.precision import full_precision
 from lot.reductions.sums import Detail, Sampling, Sums
 from lot.reductions.tiles import Pairs
@@ -273,7 +274,7 @@ class Kernel:
         """The row sums (n,), and each row's mean of (m, k) `values` under the plan, (n, k)."""
         # Relative to a typical value, so that a far origin or a large unit costs no digits.
         typical = values[:: max(1, len(values) // 64)].double()
-        origin = typical.median(0).values
+        origin = median_row(typical)
         unit = (typical - origin).abs().max()
         unit = unit + (unit == 0)
         offsets = (values - origin.to(values.dtype)) / unit.to(values.dtype)

@@ -75,6 +75,11 @@ class Sums:
         found = (self.rows, self.columns, self.moments, *self.details.values())
         return [one for one in found if one is not None]
 
+    def clear(self) -> None:
+        for result in self.results:
+            result.zero_()
+        self.entries.clear()
+
     def part(self, rows: slice, columns: slice) -> "Sums":
         """A view of a block, which adds to these sums."""
 

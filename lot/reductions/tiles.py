@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -12,18 +13,21 @@ import torch
 from torch import Tensor
 
 from lot.geometry.costs import Cost, Product, SquaredEuclidean, TileWriter
-from lot.geometry.regularizers import CPU, L2, Entropy
+from lot.geometry.regularizers import L2, Entropy
 from lot.reductions import meter
 from lot.reductions.backends import Fused, fused_for
+from lot.reductions.memory import (
+    LARGEST_CPU_TILE_SIDE,
+    halving_if_out_of_memory,
+    largest_side,
+    strip_height,
+    tile_side,
+)
 from lot.reductions.precision import full_precision
 from lot.reductions.sums import Sums
 from lot.reductions.workers import own_rows, summed
 
-LARGEST_CPU_TILE_SIDE = 1024  # A larger tile leaves the last cache.
-_SMALLEST_CPU_TILE_SIDE = 512  # Below this, calling the kernels costs more than the cache saves.
-_CACHE_SHARE = 0.6  # Of the second cache, for the tile; the points need the rest.
 _FLATTEST = 16  # A strip keeps this share of a tile's rows, or its product would be slow.
-_GPU_TILE_SIDE = 8192  # Large enough to hide the cost of launches.
 _BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bounds their copies.
 _THIN_BLOCKS = 2  # Past this, a block's copy would leave the cache.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
@@ -38,15 +42,6 @@ def abandoned_at(moment: float) -> Iterator[None]:
         yield
     finally:
         _last_moment.reset(token)
-
-
-def tile_side(device: torch.device) -> int:
-    """This changes the speed, and results only by rounding."""
-    if device.type != "cpu":
-        return _GPU_TILE_SIDE
-    cached_numbers = CPU.get("l2_cache_size", 0) * torch.get_num_threads() // 4
-    side = min(int(math.sqrt(_CACHE_SHARE * cached_numbers)) // 128 * 128, LARGEST_CPU_TILE_SIDE)
-    return side if side >= _SMALLEST_CPU_TILE_SIDE else LARGEST_CPU_TILE_SIDE
 
 
 @dataclass(frozen=True)
@@ -65,14 +60,20 @@ class Pairs:
     dtype: torch.dtype = torch.float32
 
     def _blocks(
-        self, scale: float, whole_rows: bool = False
+        self, scale: float, whole_rows: bool = False, *, room: int = 0
     ) -> Iterator[tuple[slice, slice, TileWriter]]:
-        """This rank's rows against all columns, in pieces whose points are prepared together."""
+        """This rank's rows against all columns, in pieces whose points are prepared together.
+
+        A fused pass that lists pairs keeps `room` places for each row of a piece.
+        """
         mine, count = own_rows(len(self.x)), len(self.y)
         size = max(_BLOCK_POINTS, 4 * tile_side(self.x.device))
         # A block with few points on one side takes more of the other, which spares calls.
         height = size * max(1, min(_THIN_BLOCKS, size // count))
         width = count if whole_rows else size * max(1, min(_THIN_BLOCKS, size // (len(mine) or 1)))
+        if 2 * height * room > (most := largest_side(self.x.device) ** 2):
+            # Each place takes two numbers, and a row has at most one for each column.
+            height = min(height, max(1, most // (2 * min(width, count))))
         for rows, columns in product(
             _spans(mine.start, mine.stop, height), _spans(0, count, width)
         ):
@@ -88,19 +89,31 @@ class Pairs:
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         row_block, column_block, write = block
         n, m = (span.stop - span.start for span in (row_block, column_block))
-        side = tile_side(self.x.device)
-        if n * m <= LARGEST_CPU_TILE_SIDE**2:
-            side = max(side, LARGEST_CPU_TILE_SIDE)  # One tile, with no remainders.
+        pending = deque([(slice(0, n), slice(0, m))])
+        while pending:
+            height, width = self._tile_shape(n, m, whole_rows)
+            pending = deque(tile for area in pending for tile in _cut(*area, height, width))
+            space = _workspace(0 if keep else height * width, self.dtype, self.x.device)
+            with halving_if_out_of_memory(self.x.device), space as buffer:
+                while pending and _seconds_left() > 0:
+                    rows, columns = pending[0]
+                    shape = (rows.stop - rows.start, columns.stop - columns.start)
+                    tile = (
+                        buffer.new_empty(shape) if keep else buffer[: math.prod(shape)].view(shape)
+                    )
+                    write(rows, columns, tile)
+                    yield _within(row_block, rows), _within(column_block, columns), tile
+                    pending.popleft()
+                return
+            buffer = tile = self.u  # The smaller tile needs their memory.
+
+    def _tile_shape(self, n: int, m: int, whole_rows: bool) -> tuple[int, int]:
+        device = self.x.device
+        side = tile_side(device)
+        if n * m <= min(LARGEST_CPU_TILE_SIDE, largest_side(device)) ** 2:
+            return n, m  # One tile, with no remainders.
         width = m if whole_rows else min(m, max(side, side**2 // n))
-        height = min(n, max(side // _FLATTEST, side**2 // width))
-        with _workspace(0 if keep else height * width, self.dtype, self.x.device) as buffer:
-            for rows, columns in product(_spans(0, n, height), _spans(0, m, width)):
-                if _seconds_left() <= 0:
-                    return
-                shape = (rows.stop - rows.start, columns.stop - columns.start)
-                tile = buffer.new_empty(shape) if keep else buffer[: math.prod(shape)].view(shape)
-                write(rows, columns, tile)
-                yield _within(row_block, rows), _within(column_block, columns), tile
+        return min(n, strip_height(device, width=width, fewest=side // _FLATTEST)), width
 
     def tiles(
         self, scale: float, whole_rows: bool = False, keep: bool = False
@@ -124,15 +137,25 @@ class Pairs:
     @torch.no_grad()
     @full_precision()
     def add_to(self, sums: Sums, scale: float) -> Sums:
-        """One pass, after which all ranks hold the whole sums; each keeps its own rows' entries."""
-        for rows, columns, write in self._blocks(scale):
-            fused = self.fused(write, sums)
-            if not (fused and fused.add(write, sums.part(rows, columns), _seconds_left())):  # type: ignore[arg-type]
-                for i, j, tile in self._tiles_of((rows, columns, write)):
-                    sums.part(i, j).add_tile(tile)
+        """Fill empty sums. All ranks then hold the whole, and each its own rows' entries."""
+        while not self._added_to(sums, scale):
+            sums.clear()
         for result in sums.results:
             summed(result)
         return sums
+
+    def _added_to(self, sums: Sums, scale: float) -> bool:
+        with halving_if_out_of_memory(self.x.device):
+            room = (
+                0 if self.x.is_cpu else sums.room
+            )  # A CPU pays only for the places that it fills.
+            for rows, columns, write in self._blocks(scale, room=room):
+                fused = self.fused(write, sums)
+                if not (fused and fused.add(write, sums.part(rows, columns), _seconds_left())):  # type: ignore[arg-type]
+                    for i, j, tile in self._tiles_of((rows, columns, write)):
+                        sums.part(i, j).add_tile(tile)
+            return True
+        return False
 
     def largest(self, scale: float) -> Tensor:
         """Each row's largest slack, (n,), in the cost's units."""
@@ -150,6 +173,11 @@ class Pairs:
     @torch.no_grad()
     @full_precision()
     def _search(self, count: int, scale: float, located: bool) -> tuple[Tensor, Tensor]:
+        while True:
+            with halving_if_out_of_memory(self.x.device):
+                return self._searched(count, scale, located)
+
+    def _searched(self, count: int, scale: float, located: bool) -> tuple[Tensor, Tensor]:
         best, mine = self.u.new_zeros(len(self.x), count, dtype=self.dtype), own_rows(len(self.x))
         best[mine.start : mine.stop] = -torch.inf
         where = torch.zeros_like(best, dtype=torch.long)
@@ -167,7 +195,9 @@ class Pairs:
 
 def _merge_top(tile: Tensor, first_column: int, best: Tensor, where: Tensor) -> None:
     # Locating a maximum costs twenty times as much as finding it: skip rows with no gain.
-    gaining, count = (tile.amax(1) > best[:, -1]).nonzero()[:, 0], best.shape[1]
+    # But to choose those, the host would wait for a GPU at every tile.
+    gaining = (tile.amax(1) > best[:, -1]).nonzero()[:, 0] if tile.is_cpu else slice(None)
+    count = best.shape[1]
     values, places = tile[gaining].topk(min(count, tile.shape[1]))
     best[gaining], order = torch.cat([best[gaining], values], 1).topk(count)
     where[gaining] = torch.cat([where[gaining], places + first_column], 1).gather(1, order)
@@ -192,6 +222,12 @@ def _workspace(size: int, dtype: torch.dtype, device: torch.device) -> Iterator[
 
 def _spans(start: int, stop: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
+def _cut(rows: slice, columns: slice, height: int, width: int) -> Iterator[tuple[slice, slice]]:
+    return product(
+        _spans(rows.start, rows.stop, height), _spans(columns.start, columns.stop, width)
+    )
 
 
 def _within(outer: slice, inner: slice) -> slice:

@@ -15,8 +15,8 @@ from torch.utils.checkpoint import checkpoint
 from lot.geometry.costs import Cost, SquaredEuclidean, is_built_in
 from lot.geometry.roots import with_flat_cusps
 from lot.reductions.kernel import Kernel, Side
+from lot.reductions.memory import tile_side
 from lot.reductions.precision import full_precision
-from lot.reductions.tiles import tile_side
 from lot.solvers.sinkhorn.batched import LOG2_E, BatchedSinkhorn
 from lot.solvers.solution import Solution
 

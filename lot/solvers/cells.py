@@ -10,6 +10,7 @@ from torch import Tensor
 from lot.geometry.components import principal_axes
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
+from lot.geometry.repeatable import totals_by
 from lot.reductions.tiles import nearest_neighbours
 
 
@@ -120,7 +121,7 @@ class _Tree:
         while self._count < count and self._split(count - self._count):
             pass
         cloud = self._cloud
-        masses = torch.bincount(self._membership, cloud.weights, self._count)
+        masses = totals_by(self._membership, cloud.weights, self._count)
         sums = masses.new_zeros(self._count, cloud.dim)
         whole = (self._membership, self._offsets, cloud.weights)
         blocks = zip(*(part.split(cloud.block_size) for part in whole), strict=True)

@@ -1,7 +1,8 @@
 """Devices without the hardware: CPU storages carry a tag, and torch's calls honour it.
 
 It refuses what CUDA and Apple's MPS refuse, and notes every call for which the host would have to
-wait. It proves where tensors are, and nothing about speed, kernels or NCCL itself.
+wait. It is as strict as torch's deterministic mode. It proves where tensors are, and nothing about
+speed, kernels or NCCL itself.
 """
 
 import sys
@@ -24,6 +25,31 @@ CHECKED = {f"linalg_{name}" for name in ("eigh", "solve", "cholesky", "inv", "pi
 WAITING = READS | SIZED_BY_VALUES | CHECKED | {"allclose", "quantile", "histc", "multinomial"}
 ANY_DEVICES = {"expand_as", "view_as", "reshape_as", "_has_compatible_shallow_copy_type", "__set__"}
 INDEXING = {"__getitem__", "__setitem__"}
+# From the documentation of torch.use_deterministic_algorithms, over the releases that lot supports.
+UNREPEATABLE = {"histc", "kthvalue", "put_", "put", "nll_loss", "cross_entropy"}
+UNREPEATABLE |= {f"max_unpool{rank}d" for rank in (1, 2, 3)}
+UNREPEATABLE_GRADIENT = (
+    "adaptive_",
+    "fractional_max_pool",
+    "avg_pool3d",
+    "grid_sample",
+    "ctc_loss",
+)
+
+
+def is_unrepeatable(name, args, kwargs):
+    words = {one for one in (*args, *kwargs.values()) if isinstance(one, str)}
+    if name in ("median", "nanmedian"):
+        return len(args) > 1 or "dim" in kwargs
+    if name == "bincount":
+        return len(tensors_in(args, kwargs)) > 1
+    if name.startswith("scatter_reduce"):
+        return "prod" in words
+    smooth = name == "interpolate" and words & {"linear", "bilinear", "bicubic", "trilinear"}
+    mirrored = name == "pad" and "reflect" in words
+    if smooth or mirrored or name.startswith(UNREPEATABLE_GRADIENT):
+        return torch.is_grad_enabled() and any(one.requires_grad for one in tensors_in(args))
+    return name in UNREPEATABLE
 
 
 def place_of(tensor):
@@ -145,6 +171,8 @@ class Simulation(TorchFunctionMode):
                 return self.moved(function(*args, **kwargs), place)
         if place != CPU and kwargs.get("generator") is not None:
             raise RuntimeError(f"{name} expected a generator on {place}, but found one on the CPU")
+        if place.type == "cuda" and is_unrepeatable(name, args, kwargs):
+            raise RuntimeError(f"{name} does not have a deterministic implementation on CUDA")
         if place != CPU and (name in WAITING or name == "new_tensor"):
             self.wait(name)
         return tagged(function(*args, **kwargs), place)

@@ -23,6 +23,22 @@ def test_it_refuses(gpus, fault):
         fault(torch.ones(3, device="cuda"))
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: x.median(0),
+        lambda x: x.long().bincount(x),
+        lambda x: x.histc(),
+        lambda x: torch.nn.AdaptiveAvgPool2d(1)(x.requires_grad_().view(1, 1, 3)),
+        lambda x: torch.nn.functional.interpolate(x.requires_grad_()[None, None], 5, mode="linear"),
+    ],
+)
+def test_it_refuses_what_deterministic_mode_does(gpus, call):
+    call(torch.ones(3))
+    with pytest.raises(RuntimeError, match="deterministic"):
+        call(torch.ones(3, device="cuda"))
+
+
 def test_it_counts_waits_and_follows_results(gpus):
     x = torch.ones(3).to("cuda:1", non_blocking=True).requires_grad_()
     (x[1:] * torch.tensor(2.0)).sum().backward()

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize("name", ["simulation", "functions", "modules"])
+@pytest.mark.parametrize("name", ["simulation", "functions", "modules", "passes"])
 def test_under_simulated_devices(name):
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", HERE / f"simulated_{name}.py"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=HERE.parents[1])

@@ -116,7 +116,25 @@ def test_without_the_library_torch_does_the_work_and_the_log_says_why(tmp_path):
         "plan = lot.solve([[0.0], [1.0]], [[2.0], [4.0]]); print(plan.backend, plan.converged)"
     )
     done = python(tmp_path, "-c", program)
-    assert done.stdout == "torch True\n" and "install a C compiler" in done.stderr
+    assert done.stdout == "torch True\n" and "it was not built" in done.stderr
+    assert ("install a C compiler" in done.stderr) != bool(shutil.which("cc"))
+    assert "install a C compiler" in python(tmp_path, "-c", program, PATH="", CC="").stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_child_can_solve_after_its_parent_has(tmp_path):
+    program = """
+import multiprocessing, torch, lot
+def cost(seed):
+    x, y = torch.randn(2, 3000, 20, generator=torch.Generator().manual_seed(seed))
+    return lot.solve(x, y).transport_cost, torch.get_num_threads()
+before = cost(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(before == pool.apply_async(cost, [0]).get(60) == cost(0), before[1])
+"""
+    done = python(PACKAGE.parent, "-c", program, OMP_NUM_THREADS="2")
+    assert done.stdout == "True 2\n", done.stderr
 
 
 @needs_compiler
@@ -131,7 +149,7 @@ def test_the_sanitizers_find_nothing(tmp_path):
     subprocess.run(["gcc", *flags.split(), *sources], check=True)
     # Python itself leaks by design, and torch's exceptions need C++'s runtime loaded early.
     settings = {"LD_PRELOAD": f"{runtime} libstdc++.so.6", "ASAN_OPTIONS": "detect_leaks=0"}
-    paths = native.PATHS[: native.Native().path + 1]
+    paths = native.Native().paths
     done = python(tmp_path, oracle.__file__, "large", *paths, OMP_NUM_THREADS="2", **settings)
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines() == [f"native {path}" for path in paths]

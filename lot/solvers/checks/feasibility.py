@@ -10,6 +10,7 @@ from lot.geometry.costs import Cost, is_built_in
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import Entropy
+from lot.geometry.repeatable import totals_by
 from lot.problems.problem import Problem
 from lot.problems.tables import TableCost
 from lot.reductions.kernel import Kernel, Side
@@ -92,7 +93,7 @@ class Feasibility:
         order = source.potential.argsort(descending=True)
         ranked = source.rows(order).with_potential(-torch.arange(len(order)).to(source.potential))
         first = reverse.pairs(target.points, 0 * target.weights, ranked).largest(1.0).neg().round()
-        reached = torch.bincount(first.long(), target.weights, len(order)).cumsum(0)
+        reached = totals_by(first.long(), target.weights, len(order)).cumsum(0)
         shortfall, last = (ranked.weights.cumsum(0) - reached).max(0)
         if shortfall > self.max_shortfall:
             raise ValueError(
