@@ -18,6 +18,7 @@ def run(
     run: Path, trusted: bool, input: Path, output: Path, steps: int | None, **flags: Any
 ) -> None:
     require_not_the_transport(run, output)
+    flags["smooth"] = flags["smooth"] and flags["smooth"] == "true"
     way = Conversion(**{field.name: flags.pop(field.name) for field in fields(Conversion)})
     switches = {name: flags[name] and flags[name] == "true" for name in ("header", "compensate")}
     options = ReadOptions(**flags | switches)

@@ -3,6 +3,7 @@
 import collections
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from lot.io import columns as matching
 from lot.io.atomic import replacing
 from lot.io.formats import open_reader, writer_for
 from lot.io.formats.base import Reader, ReadOptions, Rows, notices
+from lot.io.formats.images import ImageWriter, PixelReader
 from lot.io.rows import rows_with
 from lot.reductions.meter import tallied
 from lot.results.coverage import Coverage, outside_note
@@ -33,6 +35,7 @@ class Conversion:
     output_obsm: str | None = None
     all_rows: bool = False
     flag_outside: bool = False
+    smooth: bool | None = None
 
 
 def transform_file(
@@ -92,7 +95,10 @@ def transform_file(
         return Rows(values if in_place else values.reshape(len(rows), width), others)
 
     read = reader.typed_chunks if writer.holds_types else reader.chunks
-    chunks = map(mapped, tallied(read(features, reader.others(features))))
+    chunks: Iterator[Rows] = map(mapped, tallied(read(features, reader.others(features))))
+    if write and _smooths(reader, way, by_default=in_place and issubclass(writer, ImageWriter)):
+        assert isinstance(reader, PixelReader)
+        chunks = reader.smoothed(chunks)
     if (first := next(chunks, None)) is None:
         raise ValueError(f"{source} is empty: it has no rows of data")
     if write:
@@ -112,6 +118,13 @@ def transform_file(
     if write and (note := tally.note()):
         notices.warning(note)
     return count if chosen is None else int(chosen.sum()), count
+
+
+def _smooths(reader: Reader, way: Conversion, *, by_default: bool) -> bool:
+    if way.smooth and not isinstance(reader, PixelReader):
+        raise ValueError(f"--smooth is for the pixels of an image, which {reader.path} is not")
+    is_photo = isinstance(reader, PixelReader) and reader.is_photo
+    return is_photo and by_default and not way.sample if way.smooth is None else way.smooth
 
 
 @dataclass

@@ -10,6 +10,7 @@ import numpy as np
 from lot.io.formats.base import Reader, ReadOptions, Rows, Writer, notices
 from lot.io.formats.pictures import read_picture, write_picture
 from lot.io.formats.rasters import Raster, is_photographic, white_of
+from lot.io.formats.smoothing import Smoothing
 from lot.io.formats.tiff import TIFF_SUFFIXES, read_tiff, write_tiff
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp", ".webp")
@@ -117,6 +118,30 @@ class PixelReader(Reader):
         """The first page, (height, width, bands), to look at."""
         scene = self._scenes()[0]
         return np.nan_to_num(scene[(0,) * (scene.ndim - 3)], posinf=0, neginf=0)
+
+    @property
+    def is_photo(self) -> bool:
+        """Whether it is one picture in colour, and no measurement."""
+        colours = self.images[0][0].colours
+        alone = len(self.files) == len(self.images[0]) == 1 and colours.ndim == 3
+        return alone and colours.shape[-1] == 3 and is_photographic(colours.dtype)
+
+    def smoothed(self, chunks: Iterator[Rows]) -> Iterator[Rows]:
+        """Its mapped pixels, with each page's change of colour smoothed along that page's edges."""
+        parts = list(chunks)
+        mapped, start = np.concatenate([rows.values for rows in parts]), 0
+        if mapped.shape[1] != self.width:
+            raise ValueError("--smooth needs a map that keeps the number of bands")
+        for scene in self._scenes():
+            for page in scene.reshape(-1, *scene.shape[-3:]):
+                span = slice(start, start := start + page[..., 0].size)
+                shown = self.opacity[span].reshape(page.shape[:2]) > 0
+                result = mapped[span].reshape(page.shape)
+                if shown.any():
+                    result[shown] = Smoothing()(page, result, shown)[shown]
+        ends = np.cumsum([len(rows) for rows in parts])[:-1]
+        for rows, values in zip(parts, np.split(mapped, ends), strict=True):
+            yield Rows(values, rows.others)
 
     def chunks(self, features: Sequence[int], others: Sequence[int]) -> Iterator[Rows]:
         pixels = _flat(self._scenes(), self.width)
