@@ -35,6 +35,7 @@ from .geometry.streams import DatasetMeasure as DatasetMeasure
 from .io.archive import load as load
 from .loss import divergence as divergence, ot_loss as ot_loss
 from .networks.architectures import MLP as MLP, Architecture as Architecture, ConvNet as ConvNet
+from .networks.backbones import Backbone as Backbone
 from .pairing import OTPlanSampler as OTPlanSampler
 from .problems.problem import Problem as Problem
 from .problems.recipe import Recipe as Recipe

@@ -33,6 +33,9 @@ _FIT_FLAGS = {
     "epsilon": "the regularization, in the cost's units (default: from the data's scale)",
     "max_seconds": "a bound on the whole run",
     "seed": "seeds everything that is random (default: 0)",
+    "ckpt_path": "go on from this checkpoint, in a new run folder",
+    "optimizer": "an optimizer of torch's for the networks, such as AdamW, with --optimizer.lr",
+    "lr_scheduler": "a scheduler for its rate, such as StepLR, with --lr_scheduler.step_size",
     "inverse": "true to learn the map back too",
     "refine": "true, false or auto: whether to remove the blur in a third stage",
     "map.debias": "true, false or auto: whether to undo the shrinkage that the blur causes",
@@ -108,6 +111,8 @@ def _parser() -> argparse.ArgumentParser:
     transform.add_argument("--all_rows", action="store_true", help=text)
     text = "add a column, lot_outside, that is true where a row is unlike the training data"
     transform.add_argument("--flag_outside", action="store_true", help=text)
+    text = "whether to smooth an image's change along its edges (default: for a photo in colour)"
+    transform.add_argument("--smooth", choices=["true", "false"], help=text)
     for flag, options in _READING_FLAGS.items():
         fit.add_argument(f"--{flag}", **options)
         transform.add_argument(f"--{flag}", **options)
@@ -131,6 +136,10 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--inverse", action="store_true", help="the map from target to source")
     for command in (transform, sample, export):
         command.add_argument("--steps", type=int, help="a flow's Euler steps (default: the run's)")
+    report = on_a_run("report", "write one page with the verdict, the curves and the pictures")
+    report.add_argument(
+        "--output", type=Path, help="an .html file (default: the run's report.html)"
+    )
     on_a_run("validate", "measure a run afresh, and print the figures as JSON")
     text = "check this machine in about a minute, and print what a bug report needs"
     doctor = commands.add_parser("doctor", help=text, description=text)
@@ -148,6 +157,8 @@ def main(argv: list[str] | None = None) -> int:
     else:
         arguments = vars(_parser().parse_args(words))
     command = arguments.pop("command")
+    if (command == "fit" or arguments.get("trusted")) and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # A config may name modules there, as under `python -m`.
     notices = logging.getLogger("lot")
     if not notices.handlers and is_first_on_node():
         notices.addHandler(logging.StreamHandler())

@@ -16,7 +16,7 @@ from PIL import Image
 from lot.cli import main
 from lot.commands.config import FitCLI
 from tests.oracles import clouds
-from tests.processes import environment
+from tests.processes import environment, free_port
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -127,3 +127,15 @@ def test_the_trajectory_example(tmp_path, monkeypatch):
 def test_the_training_example(tmp_path, monkeypatch):
     losses = example("train_with_the_loss", tmp_path, monkeypatch)["losses"]
     assert np.mean(losses[-10:]) < 0.5 * losses[0]
+
+
+@pytest.mark.slow
+def test_the_example_of_own_parts_on_two_ranks(tmp_path):
+    command = [sys.executable, ROOT / "examples/own_parts.py", "--small"]
+    variables = environment(MASTER_PORT=free_port())
+    printed = subprocess.check_output(command, cwd=tmp_path, env=variables, text=True)
+    assert float(re.search(r"misses ([\d.]+)%", printed)[1]) < 3
+    curves = pd.read_csv(next(tmp_path.rglob("metrics.csv")))
+    assert curves["dual/dual_objective"].count() >= 10 and curves["map/knn_accuracy"].count() >= 5
+    assert curves["step"][curves["map/loss"].notna()].max() == 6 * 4096 / (2 * 2 * 64)
+    assert np.asarray(Image.open(tmp_path / "own_parts.png").convert("L")).std() > 10

@@ -2,13 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
-from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning import LightningModule, Trainer
 
 from lot.callbacks.figures import to_image
 from lot.datamodules.pairs import PairDataModule
+from lot.lightning_bases import Callback, is_a
 from lot.results.transport import Transport
-from lot.training.loop import log_figures
+from lot.training.curves import log_figures
 from lot.training.mapping import MapStage
 
 
@@ -18,10 +20,12 @@ def log_picture(loggers: list[Any], key: str, figure: Figure, step: int | None =
     for logger in loggers:
         if hasattr(logger, "log_image"):
             logger.log_image(key, [image], step=step)
+        elif is_a(logger, "TensorBoardLogger"):
+            logger.experiment.add_image(key, np.asarray(image), step, dataformats="HWC")
 
 
 class MapCallback(Callback):
-    """Looks at the forward map `looks` times in each stage that trains it, the last at its end.
+    """Looks at the forward map in each stage that trains it, from before its first step to its end.
 
     Args:
         looks: How many times; 1 is at the end alone.
@@ -37,25 +41,34 @@ class MapCallback(Callback):
         """The figures that this callback logs, and adds to a run's summary."""
         return {}
 
+    def glance(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+        """The same figures during training, where they may be measured on fewer rows."""
+        return self.summarize(transport, data)
+
     def measure(self, stage: MapStage, final: bool) -> None:
         """Look at `stage.transport`. Every rank calls this."""
-        if figures := self.summarize(stage.transport, stage.data):
+        if figures := (self.summarize if final else self.glance)(stage.transport, stage.data):
             log_figures(stage, figures)
         self.final_figures = figures if final else None
 
     def _due(self, stage: MapStage) -> int:
-        return int(stage.progress.fraction_done * self.looks)
+        """The looks before the last that should have been taken by now."""
+        return min(self.looks - 1, 1 + int(stage.progress.fraction_done * (self.looks - 1)))
 
-    def on_train_start(self, trainer: Trainer, stage: Any) -> None:
-        if _maps_forward(stage):
-            self._taken = self._due(stage)
-
-    def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
+    def _look_if_due(self, trainer: Trainer, stage: Any) -> None:
         if _maps_forward(stage) and not trainer.should_stop:
             before, self._taken = self._taken, max(self._taken, self._due(stage))
             if self._taken > before:
                 with stage.progress.together():
                     self.measure(stage, final=False)
+
+    def on_train_start(self, trainer: Trainer, stage: Any) -> None:
+        if _maps_forward(stage):
+            self._taken = self._due(stage) if stage.progress.steps else 0
+            self._look_if_due(trainer, stage)
+
+    def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
+        self._look_if_due(trainer, stage)
 
     def on_fit_end(self, trainer: Trainer, stage: Any) -> None:
         if _maps_forward(stage):

@@ -98,7 +98,7 @@ class StageCheckpoint(Checkpoint):
 
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
         between = trainer.world_size > 1 and stage.progress.steps % STEPS_PER_WAIT
-        if trainer.should_stop or between:
+        if trainer.should_stop or between or stage.accumulated:
             return
         due = time.monotonic() - self._saved_at > self.seconds
         with stage.progress.together():

@@ -1,8 +1,9 @@
 """Scores of a run. They only log: no stage reads them."""
 
+import math
+
 import numpy as np
 import torch
-from pytorch_lightning import Callback
 from torch import Tensor
 
 from lot.callbacks.base import MapCallback
@@ -10,12 +11,14 @@ from lot.datamodules.pairs import PairDataModule
 from lot.geometry.classes import unlabelled
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
+from lot.lightning_bases import Callback
 from lot.metrics.accuracy import NearestNeighbourAccuracy, nearest_labels, neighbour_agreement
 from lot.metrics.map_error import L2UVP, DisplacementCosine
 from lot.reductions.tiles import nearest_neighbours
 from lot.results.transport import Transport
 
 _BATCHES, _BATCH_POINTS = 8, 4096  # Enough for the score's second digit.
+_GLANCE_WORK, _FEWEST_GLANCED = 1 << 34, 1000  # Multiply-adds, which take a fifth of a second.
 _MOST_ASKED, _NEIGHBOURS = 10_000, 10  # The agreement is then steady to a few tenths.
 
 
@@ -23,6 +26,7 @@ class KNNAccuracy(MapCallback):
     """The target's 1-NN accuracy on the mapped source, beside that on the source as it is.
 
     It does nothing unless both sides have (n,) labels, and leaves out rows whose label is missing.
+    Before its last look, it asks the same few thousand rows of a large target.
 
     Example:
         >>> import lot
@@ -31,11 +35,19 @@ class KNNAccuracy(MapCallback):
         {'knn_accuracy': 100.0, 'knn_accuracy_source_only': 50.0}
     """
 
-    def __init__(self, looks: int = 1) -> None:
+    def __init__(self, looks: int = 6) -> None:
         super().__init__(looks)
         self._source_only: tuple[PairDataModule, float] | None = None
 
     def summarize(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+        return self._figures(transport, data, most_work=math.inf)
+
+    def glance(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+        return self._figures(transport, data, most_work=_GLANCE_WORK)
+
+    def _figures(
+        self, transport: Transport, data: PairDataModule, *, most_work: float
+    ) -> dict[str, float]:
         source, target = data.measures
         if not (isinstance(source, PointCloud) and isinstance(target, PointCloud)):
             return {}
@@ -43,14 +55,14 @@ class KNNAccuracy(MapCallback):
             return {}
         before, after = data.layouts
         original = before.decode(source.points)
-        after_map = _accuracy(
-            after.encode(transport(original, warn=False).flatten(1)), source, target
-        )
+        mapped = after.encode(transport(original, warn=False).flatten(1))
+        queries = max(_FEWEST_GLANCED, most_work / mapped.numel())
+        figures = {"knn_accuracy": _accuracy(mapped, source, target, most_queries=queries)}
         if source.dim != target.dim:
-            return {"knn_accuracy": after_map}
+            return figures
         if self._source_only is None or self._source_only[0] is not data:
             self._source_only = (data, _accuracy(after.encode(original), source, target))
-        return {"knn_accuracy": after_map, "knn_accuracy_source_only": self._source_only[1]}
+        return figures | {"knn_accuracy_source_only": self._source_only[1]}
 
 
 class LabelAgreement(MapCallback):
@@ -99,9 +111,14 @@ def _labelled(cloud: PointCloud) -> np.ndarray:
     return held & (False if cloud.labels is None else ~unlabelled(cloud.labels))
 
 
-def _accuracy(placed: Tensor, source: PointCloud, target: PointCloud) -> float:
+def _accuracy(
+    placed: Tensor, source: PointCloud, target: PointCloud, *, most_queries: float = math.inf
+) -> float:
     assert source.labels is not None and target.labels is not None
     held, asked = (_labelled(cloud).nonzero()[0] for cloud in (source, target))
+    if len(asked) > most_queries:
+        order = torch.randperm(len(asked), generator=stream("glance")).numpy()
+        asked = asked[order[: int(most_queries)]]
     # The search is split across ranks, and each gets the whole answer.
     metric = NearestNeighbourAccuracy(sync_on_compute=False)
     queries = (target.points[asked], target.labels[asked], target.weights[asked])

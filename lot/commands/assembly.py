@@ -74,8 +74,13 @@ def begun_refiner(folder: Path | None) -> RefinerKind | None:
     """A run goes on with the kind of refinement that it began, whichever is the default now."""
     if folder is None:
         return None
-    for stage in run_folder.checkpointed_stages(folder):
+    stages = run_folder.checkpointed_stages(folder)
+    return refiner_in({stage: run_folder.checkpoint_path(folder, stage) for stage in stages})
+
+
+def refiner_in(checkpoints: dict[str, Path]) -> RefinerKind | None:
+    for stage, path in checkpoints.items():
         if run_folder.section_of(stage) == "refine":
-            state = read_checkpoint(run_folder.checkpoint_path(folder, stage))["state_dict"]
+            state = read_checkpoint(path)["state_dict"]
             return RefinementModule if "metric" in state else BrenierModule
     return None

@@ -74,6 +74,24 @@ def _adopt_slurm(tasks: int) -> int:
     return per_node
 
 
+def slurm_hazards() -> list[str]:
+    """What is known to break or slow a job that srun has started in this way."""
+    tasks, hazards = _slurm_tasks(), []
+    nodes = int(_slurm("STEP_NUM_NODES", "NNODES", "JOB_NUM_NODES", default="1"))
+    if tasks > nodes and torch.cuda.device_count() == 1:
+        hazards.append(
+            "this task sees only one GPU, as with --gpus-per-task=1, and NCCL may then fail with "
+            "'invalid device ordinal' or hang; ask for --gpus-per-node, or add --gpu-bind=none"
+        )
+    asked = int(_slurm("CPUS_PER_TASK", default="0"))
+    if hasattr(os, "sched_getaffinity") and (cores := len(os.sched_getaffinity(0))) < asked:
+        hazards.append(
+            f"this task has {cores} of the {asked} cores that --cpus-per-task asked for, as some "
+            "versions of srun do not inherit it; export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK"
+        )
+    return hazards
+
+
 def in_sweep() -> bool:
     return bool(os.environ.get("WANDB_SWEEP_ID"))
 

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import json
+import pkgutil
 import re
 import warnings
 from contextlib import suppress
@@ -15,12 +16,14 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 import lot
+from lot.commands import optimizers
 from lot.commands.cluster import World, in_sweep
 from lot.commands.places import Config, places_in
 from lot.commands.tracking import WandbOptions
 from lot.datamodules.files import FileDataModule
 from lot.datamodules.pairs import PairDataModule
-from lot.geometry.randomness import borrowed_global_state, stream
+from lot.geometry.costs import Cost
+from lot.geometry.randomness import seeded_globally
 from lot.solvers.options import Options
 from lot.training.barycentric import BarycentricMapModule
 from lot.training.brenier import BrenierModule
@@ -38,6 +41,7 @@ _ALIASES = {
     "init": "dual.init",
     **{name: f"data.{name}" for name in inspect.signature(FileDataModule).parameters},
 }
+_COSTS = ("dual.init_args.cost", "map.init_args.distance")
 _LISTS = ("data.columns", "data.target_columns")
 _SWITCHES = (
     "inverse",
@@ -128,6 +132,24 @@ def parsed(flags: Flags, world: World | None, base: Config | None = None) -> "Fi
     return FitCLI(translated, world, base)
 
 
+def _at(config: Any, key: str) -> Any:
+    for name in key.split("."):
+        config = getattr(config, name, None)
+    return config
+
+
+def _imported_cost(path: str) -> Any:
+    """Only a config may name code. A module would take such a name from any checkpoint."""
+    try:
+        found = pkgutil.resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"cannot import the cost {path}: {error}") from None
+    found = found() if isinstance(found, type) else found
+    if not (callable(found) or isinstance(found, Cost)):
+        raise ValueError(f"the cost {path} must be a function of two tensors, or a lot.Cost")
+    return found
+
+
 class FitCLI(LightningCLI):
     """Parses and instantiates. The pipeline, not this class, makes a Trainer for each stage.
 
@@ -158,6 +180,8 @@ class FitCLI(LightningCLI):
         add("--max_seconds", type=float | None, help="A bound on the whole run.")
         add("--inverse", type=bool, default=False, help="Learn the map back too.")
         add("--plan", type=str | None, help="Use this run's plan and data, and train only maps.")
+        add("--ckpt_path", type=str | None, help="Go on from this checkpoint, in a new run folder.")
+        add("--seed_everything", type=int | bool | None, help="LightningCLI's name for --seed.")
         add("--trusted", type=bool, default=False, help="Load your own classes from that plan.")
         add("--checkpoint_seconds", type=float, default=30.0, help="The time between checkpoints.")
 
@@ -172,6 +196,7 @@ class FitCLI(LightningCLI):
             type=bool | Literal["auto"] | RefinementModule | BrenierModule,
             default="auto",
         )
+        optimizers.add_arguments(parser)
         parser.add_class_arguments(WandbOptions, "wandb")
         parser.add_class_arguments(
             Trainer, "trainer", instantiate=False, sub_configs=True, skip=_MANAGED
@@ -180,20 +205,27 @@ class FitCLI(LightningCLI):
         parser.set_defaults({"trainer.devices": per_node, "trainer.num_nodes": nodes})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Nothing here draws from the global generators, so Lightning is told not to seed them."""
+        """The run seeds the global generators itself, and only while it lasts."""
         super().parse_arguments(parser, args)
-        self.config.seed_everything = False
+        seed, self.config.seed_everything = self.config.seed_everything, False
+        if seed is not None and not isinstance(seed, bool):
+            self.config.seed = seed
 
     def instantiate_classes(self) -> None:
         del self.config.seed_everything
-        with borrowed_global_state(stream(self.config.seed, "config")):
-            self.config_init = self.parser.instantiate_classes(self.config)
+        config = self.config.clone()
+        with seeded_globally(config.seed, "config"):
+            for key in _COSTS:
+                if isinstance(path := _at(config, key), str) and "." in path:
+                    config[key] = _imported_cost(path)
+            self.config_init = self.parser.instantiate_classes(config)
 
     def resolved(self) -> dict[str, Any]:
         """The config that reruns this run, from any working folder and into a new run folder."""
         with warnings.catch_warnings(action="ignore"):
             config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
         config["out"] = None
+        del config["ckpt_path"]  # The run folder has a copy.
         # A later Lightning may drop an argument, and must still read this file.
         defaults = inspect.signature(Trainer).parameters
         given = config["trainer"].items()

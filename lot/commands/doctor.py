@@ -18,6 +18,7 @@ from torch import Tensor
 import lot
 from lot.callbacks.checkpoints import AtomicCheckpointIO, read_checkpoint
 from lot.commands import cluster
+from lot.commands.advice import is_first_on_node
 from lot.commands.tracking import choose_mode
 from lot.commands.trainers import Trainers, launch
 from lot.geometry.randomness import stream
@@ -39,6 +40,9 @@ class Unsound(Exception):
 
 def run(devices: int | None, accelerator: str) -> None:
     world = cluster.launched_world()
+    # Before the ranks meet, which is where such a job would hang.
+    for hazard in cluster.slurm_hazards() if is_first_on_node() else ():
+        print(f"warning: {hazard}", flush=True)
     options = {"accelerator": accelerator, "devices": devices or ("auto" if world else 1)}
     options |= {"barebones": True, "limit_val_batches": 0, "default_root_dir": os.devnull}
     with quiet_lightning():

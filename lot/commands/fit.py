@@ -4,8 +4,10 @@ import os
 import signal
 import sys
 import time
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ProgressBar
@@ -17,11 +19,13 @@ from lot.callbacks.samples import GeneratedSamples
 from lot.callbacks.scores import KNNAccuracy, MapError
 from lot.callbacks.signals import REQUEUE, Interrupted, Signals
 from lot.commands import cluster, folder as run_folder
-from lot.commands.advice import command
-from lot.commands.assembly import Assembly, begun_refiner
+from lot.commands.advice import command, note
+from lot.commands.assembly import Assembly, begun_refiner, refiner_in
+from lot.commands.branching import Branch
 from lot.commands.config import Flags, key_of, split_flags
+from lot.commands.optimizers import GivenOptimization
 from lot.commands.places import write_config
-from lot.commands.report import score, write_results
+from lot.commands.results import score, write_results
 from lot.commands.resuming import (
     PASSING_KEYS,
     assemble_resumed,
@@ -32,12 +36,14 @@ from lot.commands.revision import Revision
 from lot.commands.starting import assemble_new
 from lot.commands.tracking import Tracker
 from lot.commands.trainers import Trainers, as_list, launch
+from lot.geometry.randomness import seeded_globally
 from lot.reductions.meter import Shown, is_watched, metered
 from lot.reductions.workers import sharing_work
 from lot.results.transport import Transport
 from lot.solvers.budget import Deadline
 from lot.training.loop import step_limits
 from lot.training.quiet import quiet_lightning
+from lot.training.setups import UnusedSettingWarning
 from lot.training.stage import Stage
 
 _RESULTS_SECONDS, _RESULTS_SHARE = 4, 0.01  # Of a time limit, for the verdict and the pictures.
@@ -50,11 +56,15 @@ def run(words: list[str], started: float) -> None:
     name = next((Path(value).stem for flag, value in flags if flag == "config" and value), "run")
     job = (known := cluster.job_name()) and f"{known}: {words}"
     resumed = folder_to_resume(flags)
+    note(*cluster.slurm_hazards())
     flags = [pair for pair in flags if pair[0] != "resume"]
     passing = [pair for pair in flags if key_of(pair[0]) in PASSING_KEYS]
     with quiet_lightning():
+        branch = Branch(Path(path)) if (path := dict(flags).get("ckpt_path")) else None
         if not resumed:
-            assembly = assemble_new(flags, world)
+            assembly = assemble_new(branch.with_config(flags) if branch else flags, world)
+            if branch is None and assembly.options.ckpt_path:  # A config names it.
+                branch = Branch(Path(assembly.options.ckpt_path))
             if job and cluster.may_be_restart():
                 resumed = run_folder.left_by(job, assembly.options.out, name)
                 flags = passing  # The others are in the run's config already.
@@ -62,9 +72,9 @@ def run(words: list[str], started: float) -> None:
             print(f"{resumed} has already finished.")
             return
         if resumed:
-            assembly = assemble_resumed(resumed, flags, world)
+            assembly, branch = assemble_resumed(resumed, flags, world), None
         try:
-            _Fit(assembly, flags, name, started, world, job).launch()
+            _Fit(assembly, flags, name, started, world, job, branch).launch()
         except MisconfigurationException as error:
             raise ValueError(str(error)) from error
 
@@ -77,11 +87,14 @@ class _Fit:
     started: float
     world: cluster.World | None
     job: str | None  #: Names the scheduler's job and this command in it.
+    branch: Branch | None
 
     def __post_init__(self) -> None:
         self.options = options = self.assembly.options
         self.data, self.resumed = self.assembly.data, self.assembly.folder
-        self.pipeline = self.assembly.pipeline(begun_refiner(self.resumed))
+        refiner = refiner_in(self.branch.files) if self.branch else begun_refiner(self.resumed)
+        self.pipeline = self.assembly.pipeline(refiner)
+        self.optimization = GivenOptimization.of(options)
         settings = vars(options.trainer).items()
         trainer = {key: value for key, value in settings if value is not None}
         given = as_list(trainer.pop("callbacks", None))
@@ -115,9 +128,13 @@ class _Fit:
             run_folder.require_unused(self.options.out)
         with self.signals.heard():
             try:
-                if self.resumed:
-                    require_same_data(self.assembly, self.resumed, self.flags)
-                recipe = self.pipeline.check()
+                with seeded_globally(self.options.seed, "data"):
+                    if self.resumed:
+                        require_same_data(self.assembly, self.resumed, self.flags)
+                    recipe, stages = self.pipeline.check(), self.pipeline.stages()
+                self.optimization.require_stage_for_monitor(stages)
+                if self.branch:
+                    self.branch.require_suitable(self.assembly, [one.name for one in stages])
                 if self.resumed and not self._has_work(self.resumed, trainer):
                     return
                 if trainer.global_rank == 0 and is_watched():
@@ -175,6 +192,8 @@ class _Fit:
             folder = run_folder.claim(self.options.out, self.name)
             if (plan := self.assembly.plan) is not None:
                 Transport(plan).save(folder / run_folder.PLAN_FILE)
+            if self.branch:
+                self.branch.copy_to(folder)
             write_config(config, folder)
             run_folder.sign(folder, self.job)
         folder = group.strategy.broadcast(folder)
@@ -202,16 +221,21 @@ class _Fit:
         """Train or restore a stage; return the seconds that it had used before this process."""
         path = run_folder.checkpoint_path(self.folder, stage.name)
         checkpoint = checkpoints.read_checkpoint(path) if path.exists() else None
-        progress = checkpoint["lot"]["progress"] if checkpoint else {"steps": -1, "seconds": 0.0}
+        progress: Any = checkpoint["lot"]["progress"] if checkpoint else {"steps": -1, "seconds": 0}
         if checkpoint and progress["stop_reason"]:
             stage.restore_finished(self.data, checkpoint)
         else:
-            self.folder_logger.follow(stage, int(progress["steps"]))
+            self.folder_logger.follow(stage, progress["steps"] + progress.get("iterations", 0))
             saver = checkpoints.StageCheckpoint(path, self.options.checkpoint_seconds, self.signals)
             trainer = self._new_trainer(saver)
             if self.tracker:
                 self.tracker.follow(stage)
-            trainer.fit(stage, datamodule=self.data, ckpt_path=path if checkpoint else None)
+            self.optimization.give_to(stage)
+            keys = (self.options.seed, stage.name, trainer.global_rank, progress["steps"])
+            with warnings.catch_warnings(), seeded_globally(*keys):
+                if self.pipeline.map is not None:  # That stage will use them.
+                    warnings.simplefilter("ignore", UnusedSettingWarning)
+                trainer.fit(stage, datamodule=self.data, ckpt_path=path if checkpoint else None)
         return progress["seconds"]
 
 

@@ -21,7 +21,7 @@ from lot.io.atomic import replacing, write_text
 from lot.io.formats.base import notices
 from lot.training.stage import Stage
 
-SUMMARY_FILE, METRICS_FILE = "summary.json", "metrics.csv"
+SUMMARY_FILE, METRICS_FILE, REPORT_FILE = "summary.json", "metrics.csv", "report.html"
 CHECKPOINTS = "checkpoints"
 PLAN_FILE = f"{CHECKPOINTS}/plan.pt"  # A plan from another run, until this one has a transport.
 EARLIER = "earlier"
@@ -59,8 +59,8 @@ def keep_earlier(folder: Path) -> Path:
     place = next(one for one in places if not one.exists())
     with replacing(place) as partial:
         partial.mkdir()
-        files = (CONFIG_FILE, SUMMARY_FILE, METRICS_FILE, TRANSPORT_FILE, "recoloured.png")
-        for name in (*files, CHECKPOINTS, "figures", "recoloured"):
+        files = (CONFIG_FILE, SUMMARY_FILE, METRICS_FILE, REPORT_FILE, TRANSPORT_FILE)
+        for name in (*files, CHECKPOINTS, "figures", "recoloured", "recoloured.png"):
             if (folder / name).is_dir():
                 shutil.copytree(folder / name, partial / name)
             elif (folder / name).exists():
@@ -129,7 +129,7 @@ class FolderLogger(Logger):
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
         # Lightning's own count of steps is one behind, and slips further at each resume.
         progress = self.stage.progress
-        row = {"step": progress.steps, **metrics, f"{self.stage.name}/seconds": progress.seconds}
+        row = {"step": progress.position, f"{self.stage.name}/seconds": progress.clock, **metrics}
         self.rows.append({key: value for key, value in row.items() if key != "epoch"})
         if time.monotonic() - self._saved_at > _FLUSH_SECONDS:
             self.flush()

@@ -1,68 +1,80 @@
-"""What a run leaves behind when its training is over."""
+"""`lot report`: a run as one page to send to a colleague."""
 
-import shutil
+import json
+import math
+import warnings
 from pathlib import Path
 from typing import Any
 
-import torch
+import yaml
 
-from lot.callbacks.base import MapCallback, log_picture
-from lot.callbacks.figures import before_after_figure, recoloured_figure
-from lot.commands.folder import PLAN_FILE, SUMMARY_FILE, as_json
-from lot.commands.remedies import remedies
-from lot.commands.tracking import Tracker
-from lot.datamodules.files import FileDataModule
-from lot.datamodules.pairs import PairDataModule
-from lot.io.archive import TRANSPORT_FILE
+from lot.commands import folder as run_folder
+from lot.commands.advice import UnfinishedRunWarning
+from lot.commands.places import places_in, written_config
+from lot.io.archive import CONFIG_FILE, load
 from lot.io.atomic import write_text
-from lot.io.convert import transform_file
-from lot.io.formats.base import ReadOptions
-from lot.io.formats.images import PixelReader
+from lot.reporting.charts import read_curves
+from lot.reporting.page import Page
 from lot.results.transport import Transport
-from lot.results.verdict import affine_map, describe, summarize
+
+_PRIVATE = ("wandb", "out", "logger", "callbacks", "plugins")  # These may hold keys and addresses.
 
 
-def score(transport: Transport, data: PairDataModule, callbacks: list[Any]) -> dict[str, float]:
-    scores: dict[str, float] = {}
-    for callback in callbacks:
-        if isinstance(callback, MapCallback) and transport.forward_map is not None:
-            scores |= callback.final_figures or callback.summarize(transport, data)
-    return scores
+def run(run: Path, trusted: bool, output: Path | None) -> None:
+    output = output or (run / run_folder.REPORT_FILE if run.is_dir() else run.with_suffix(".html"))
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"the report is a page, so its name must end in .html, unlike {output}")
+    transport, summary, notes = None, None, []
+    if run.is_dir() and run_folder.is_finished(run):
+        transport, summary = load(run, trusted=trusted), _stored_summary(run)
+    elif (run / CONFIG_FILE).is_file() and not _has_plan(run):
+        notes = ["this run is unfinished, and has no plan yet"]
+    else:
+        with warnings.catch_warnings(action="ignore", category=UnfinishedRunWarning):
+            transport = load(run, trusted=trusted)
+        summary = dict(transport.verdict)
+        notes = ["this run is unfinished, and this is its result so far"] * run.is_dir()
+    write_report(run, output, transport=transport, summary=summary, notes=notes)
+    print(f"Open the report: {output}")
 
 
-def write_results(
-    folder: Path,
-    transport: Transport,
-    data: PairDataModule,
-    scores: dict[str, float],
-    loggers: list[Any],
-    tracker: Tracker,
+def write_report(
+    run: Path,
+    output: Path,
+    *,
+    transport: Transport | None,
+    summary: dict[str, Any] | None,
+    notes: list[str],
 ) -> None:
-    """The summary goes last: a folder that has one is finished."""
-    transport.save(folder / TRANSPORT_FILE)
-    (folder / PLAN_FILE).unlink(missing_ok=True)
-    if transport.forward_map is not None:
-        log_picture(loggers, "before_after", before_after_figure(transport))
-        if isinstance(data, FileDataModule) and transport.layouts[0].pixels:
-            scenes = _recolour(folder, transport, data)
-            log_picture(loggers, "recoloured", recoloured_figure(scenes))
-    summary = {**summarize(transport), **scores}
-    tracker.record(summary, folder / TRANSPORT_FILE)
-    write_text(as_json(summary) + "\n", folder / SUMMARY_FILE)
-    commands = remedies(folder, transport, summary["advice"])
-    print(transport.recipe, describe(summary), *commands, f"Run folder: {folder}", sep="\n")
+    metrics = run / run_folder.METRICS_FILE
+    page = Page(
+        name=run.resolve().name,
+        notes=notes,
+        transport=transport,
+        summary=summary,
+        curves=read_curves(metrics) if metrics.is_file() else {},
+        stage_titles=run_folder.STAGE_TITLES,
+        pictures=sorted((run / "figures").glob("[!.]*.png")),
+        config=_shared_config(run) if (run / CONFIG_FILE).is_file() else "",
+    )
+    write_text(page.html(), output)
 
 
-def _recolour(folder: Path, transport: Transport, data: FileDataModule) -> dict[str, Any]:
-    """Recolour the whole source; return the scenes to compare, by title."""
-    source, target = data.paths
-    output = folder / ("recoloured" if source.is_dir() else "recoloured.png")
-    if output.is_dir():
-        shutil.rmtree(output)  # It is an earlier map's, and a folder cannot be replaced in one go.
-    transform_file(transport, source, output, ReadOptions())
-    (before, after), scene = transport.layouts, PixelReader(source, ReadOptions()).image
-    pixels = torch.from_numpy(scene).flatten(0, 1).to(transport.plan.problem.source.device)
-    affine = after.decode(affine_map(transport, before.encode(pixels))).cpu().numpy()
-    scenes = {"Source": scene, "Affine map": affine.reshape(scene.shape)}
-    scenes["lot's map"] = PixelReader(output, ReadOptions()).image
-    return scenes | ({"Target": PixelReader(target, ReadOptions()).image} if after.pixels else {})
+def _has_plan(run: Path) -> bool:
+    return bool(written_config(run).get("plan") or run_folder.checkpointed_stages(run))
+
+
+def _stored_summary(run: Path) -> dict[str, Any]:
+    """Its nulls stand for figures that were not finite."""
+    summary = json.loads((run / run_folder.SUMMARY_FILE).read_text(encoding="utf-8"))
+    return {key: math.nan if value is None else value for key, value in summary.items()}
+
+
+def _shared_config(run: Path) -> str:
+    config = written_config(run)
+    for place in places_in(config):
+        place.holder[place.name] = place.path.name
+    for section in (config, config.get("trainer") or {}):
+        for key in _PRIVATE:
+            section.pop(key, None)
+    return yaml.safe_dump(config, sort_keys=False, allow_unicode=True)

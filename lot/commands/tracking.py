@@ -141,14 +141,11 @@ class Tracker:
             with self.forgiving():
                 self.run.define_metric(axis := f"{stage.name}/step")
                 self.run.define_metric(f"{stage.name}/*", step_metric=axis)
-                if hasattr(stage, "listeners"):
-                    self.run.define_metric("solver/iteration")
-                    self.run.define_metric("solver/*", step_metric="solver/iteration")
 
     def log(self, row: dict[str, Any]) -> None:
         assert self.run is not None
         if self.stage and any(key.startswith(f"{self.stage.name}/") for key in row):
-            row[f"{self.stage.name}/step"] = self.stage.progress.steps
+            row[f"{self.stage.name}/step"] = self.stage.progress.position
         with self.forgiving():
             if self._row == self._reserved_until:
                 self._reserved_until += _RESERVED_ROWS

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lot.callbacks.scores import KNNAccuracy, MapError
 from lot.commands.folder import as_json
-from lot.commands.report import score
+from lot.commands.results import score
 from lot.commands.stored import data_config
 from lot.commands.trust import built_in_class
 from lot.datamodules.pairs import PairDataModule

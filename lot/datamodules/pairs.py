@@ -1,13 +1,13 @@
 """The DataModule that every other one extends."""
 
 import itertools
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
@@ -16,6 +16,7 @@ from lot.geometry.distributions import Gaussian
 from lot.geometry.measures import Measure, PointCloud, on_one_device
 from lot.geometry.sampler import Epoch, PairBatch, PairSampler
 from lot.geometry.streams import DatasetMeasure, read_measure
+from lot.lightning_bases import LightningDataModule
 from lot.results.layout import Layout, in_units_of, match_frames, standardized
 from lot.results.plan import Plan
 
@@ -40,6 +41,8 @@ class PairDataModule(LightningDataModule):
 
     #: The Monge map, where it is known. Only scoring callbacks look at it.
     true_map: Callable[[Tensor], Tensor] | None = None
+    batches_per_epoch = STEPS_PER_EPOCH
+    sets_batch_size = False  #: Whether `batch_size` also holds for a stage that has a usual one.
     _standardizes = False
     _from_noise = False
     _plans_layouts: tuple[Layout, Layout] | None = None
@@ -52,7 +55,9 @@ class PairDataModule(LightningDataModule):
         if batch_size < 1:
             raise ValueError(f"batch_size must be positive, not {batch_size}")
         self._given, self.batch_size = (source, target), batch_size
-        self.seed = 0  #: Seeds the batches, and through the stages everything else that is random.
+        #: Seeds the batches, and through the stages everything else that is random. It is that of
+        #: Lightning's `seed_everything`, or 0.
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.layouts = (Layout(), Layout())
 
     def load(self) -> tuple[Any, Any]:
@@ -110,20 +115,24 @@ class PairDataModule(LightningDataModule):
             self._read_again()
             plan.require_same_data(self.measures)
 
-    def follow(self, state_dict: dict[str, Any]) -> bool:
-        """Read the data as an older checkpoint did, if only that gives its data; say if so.
+    def is_same_as(self, other: "PairDataModule") -> bool:
+        return self.measures == other.measures
 
-        Before format version 4, every Dataset was a stream, and standardizing counted all rows.
+    def follow(self, state_dict: dict[str, Any]) -> bool:
+        """Read the data as a checkpoint did, if only that gives its data; say if so.
+
+        The seed chooses the rows that standardizing leaves out. Before format version 4 it left out
+        none, and every Dataset was a stream.
         """
-        wanted = list(state_dict["fingerprints"])
-        if state_dict.get("current_reading") or wanted == self.fingerprints:
+        wanted, own = list(state_dict["fingerprints"]), (self.seed, self._as_before_version_4)
+        if wanted == self.fingerprints:
             return False
-        self._as_before_version_4 = True
-        self._read_again()
-        if wanted != self.fingerprints:
-            self._as_before_version_4 = False
+        reading = (state_dict.get("seed", 0), not state_dict.get("current_reading"))
+        for self.seed, self._as_before_version_4 in (reading, own) if reading != own else ():
             self._read_again()
-        return self._as_before_version_4
+            if wanted == self.fingerprints:
+                return True
+        return False
 
     @cached_property
     def kind(self) -> ArrayKind:
@@ -145,7 +154,7 @@ class PairDataModule(LightningDataModule):
 
     def state_dict(self) -> dict[str, Any]:
         state = {"fingerprints": self.fingerprints, "classes": self.class_fingerprint}
-        return state | {"current_reading": not self._as_before_version_4}
+        return state | {"current_reading": not self._as_before_version_4, "seed": self.seed}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.follow(state_dict)
@@ -164,10 +173,10 @@ class PairDataModule(LightningDataModule):
         stage = self.trainer.lightning_module if self.trainer else None
         rank = self.trainer.global_rank if self.trainer else 0
         if hasattr(stage, "batch_source"):
-            return Epoch(stage.batch_source(), STEPS_PER_EPOCH)  # type: ignore[union-attr, operator]
+            return Epoch(stage.batch_source(), self.batches_per_epoch)  # type: ignore[union-attr, operator]
         sampler = PairSampler(*self.measures, (self.batch_size,) * 2, self.seed, rank=rank)
         steps = itertools.count()
-        return Epoch(lambda: sampler(next(steps)), STEPS_PER_EPOCH)
+        return Epoch(lambda: sampler(next(steps)), self.batches_per_epoch)
 
     def val_dataloader(self, split: str = "val") -> Epoch:
         sampler = PairSampler(*self.measures, (_EVALUATED_POINTS,) * 2, self.seed, split)

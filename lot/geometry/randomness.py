@@ -1,11 +1,13 @@
 """Random streams that depend on their arguments alone and leave the global state as it was."""
 
 import hashlib
+import random
 import secrets
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 
 #: Held while torch's global generator is borrowed, or saved to be put back.
@@ -41,3 +43,17 @@ def borrowed_global_state(generator: torch.Generator | None) -> Iterator[None]:
         if on_gpu:
             torch.cuda.manual_seed(seed)
         yield
+
+
+@contextmanager
+def seeded_globally(*keys: int | str) -> Iterator[None]:
+    """Seed the global generators of torch, NumPy and Python for a user's code, and restore them."""
+    states, seed = (random.getstate(), np.random.get_state()), derive_seed(*keys)
+    random.seed(seed)
+    np.random.seed(seed % (1 << 32))
+    try:
+        with borrowed_global_state(stream(*keys)):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])

@@ -33,13 +33,13 @@ class PairSampler:
     rank: int = 0
     ranks: int = 1
 
-    def __call__(self, step: int) -> PairBatch:
+    def __call__(self, step: int | str) -> PairBatch:
         source = self._draw(self.source, self.sizes[0], step, "source")
         if self.target is None:
             return PairBatch(source, None)
         return PairBatch(source, self._draw(self.target, self.sizes[1], step, "target"))
 
-    def _draw(self, measure: Measure, size: int, step: int, side: str) -> Batch:
+    def _draw(self, measure: Measure, size: int, step: int | str, side: str) -> Batch:
         if isinstance(measure, PointCloud) and len(measure) <= size:
             return measure.whole()
         generator = stream(self.seed, self.stage, self.rank, step, side)

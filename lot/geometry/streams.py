@@ -1,6 +1,7 @@
 """Data sets and memory-mapped arrays. One that is not held in memory gets a network potential."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from lot.geometry.arrays import as_tensor, checksum, is_mapped_file, require_finite
+from lot.geometry.batches import Labelled, split_batch
 from lot.geometry.devices import sent
 from lot.geometry.distributions import as_measure
 from lot.geometry.measures import Batch, Measure, equal_weights
@@ -20,6 +22,8 @@ MOST_RESIDENT_BYTES = 1 << 30
 MOST_UNCOUNTED_ROWS = 1 << 18
 _COMPARED_ROWS = 64  # Of so many, a random transform is sure to change one.
 _LOADED_AT_ONCE = 256
+
+Collate = Callable[[list[Any]], Any]
 
 
 class MappedArray(Measure):
@@ -52,6 +56,64 @@ def _stacked(items: list[Any]) -> Tensor:
     return torch.stack(samples)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How a data set's items become rows. Only a `collate_fn`'s batches have labels."""
+
+    collate_fn: Collate | None = None
+    num_workers: int = 0
+
+    def collated(self, items: list[Any]) -> Labelled:
+        if self.collate_fn is None:
+            return Labelled(_stacked(items))
+        return split_batch(self.collate_fn(items))
+
+    def loader(self, dataset: Dataset, **options: Any) -> DataLoader:
+        options = (
+            options if "batch_sampler" in options else {"batch_size": _LOADED_AT_ONCE, **options}
+        )
+        return DataLoader(
+            dataset, collate_fn=self.collated, num_workers=self.num_workers, **options
+        )
+
+    def rows_of(self, dataset: Dataset) -> Labelled | None:
+        """All samples; None if they are endless, too large, or other ones at each reading."""
+        most = len(dataset) if isinstance(dataset, Sized) else None
+        if not isinstance(dataset, IterableDataset):
+            assert most is not None
+            some = Subset(dataset, range(0, most, max(1, most // _COMPARED_ROWS)))
+            steady = _same_rows(self._read(some, 0, most), self._read(some, 1, most))
+            return self._read(dataset, 0, most) if steady else None
+        if (rows := self._read(dataset, 0, most)) is None:
+            return None
+        again = self._read(dataset, 1, most)
+        # A generator gives its rows only once.
+        return rows if again and (not len(again.points) or _same_rows(rows, again)) else None
+
+    def _read(self, dataset: Dataset, reading: int, length: int | None) -> Labelled | None:
+        parts: list[Labelled] = []
+        count, most = 0, MOST_UNCOUNTED_ROWS if length is None else length
+        with borrowed_global_state(stream("data set", reading)):
+            for part in self.loader(dataset):
+                parts.append(part)
+                count += len(part.points)
+                if count > most or (length or count) * part.points[0].nbytes > MOST_RESIDENT_BYTES:
+                    return None
+        if not parts:
+            return Labelled(torch.empty(0))
+        labels = [label for part in parts for label in part.labels or ()]
+        points = torch.cat([part.points for part in parts])
+        return Labelled(points, labels if len(labels) == count else None)
+
+
+def _same_rows(first: Labelled | None, second: Labelled | None) -> bool:
+    """In any order, as an iterable data set shuffles itself."""
+    if first is None or second is None or first.points.shape != second.points.shape:
+        return False
+    ours, theirs = (one.points.sort(0).values for one in (first, second))
+    return torch.allclose(ours, theirs, rtol=0, atol=0, equal_nan=True)
+
+
 class _Requests:
     """A batch sampler whose batches are set before each pass."""
 
@@ -72,14 +134,18 @@ class DatasetMeasure(Measure):
     Args:
         dataset: The data set.
         num_workers: Processes that decode the samples of a batch in parallel.
+        collate_fn: Makes a batch of a list of its items, as a DataLoader's does.
 
     Example:
         >>> DatasetMeasure(torch.utils.data.TensorDataset(torch.eye(3))).sample(5).shape
         torch.Size([5, 3])
     """
 
-    def __init__(self, dataset: Dataset, num_workers: int = 0) -> None:
+    def __init__(
+        self, dataset: Dataset, num_workers: int = 0, *, collate_fn: Collate | None = None
+    ) -> None:
         self.dataset, self.num_workers = dataset, num_workers
+        self._reading = Reading(collate_fn=collate_fn, num_workers=num_workers)
         self._requests = _Requests()
         self._loader: DataLoader | None = None
         self._chunks: Iterator[Tensor] = iter(())
@@ -89,19 +155,15 @@ class DatasetMeasure(Measure):
             first = next(iter(dataset), None) if self._iterable or not len(dataset) else dataset[0]  # type: ignore[arg-type, call-overload]
         if first is None:
             raise ValueError("the data set is empty")
-        sample = _sample_of(first)
+        sample = self._reading.collated([first]).points[0]
         self.shape, self.device = tuple(sample.shape), sample.device
 
     def _batches(self) -> Iterator[Tensor]:
         if self._loader is None:
-            kind: Any = (
-                {"batch_size": _LOADED_AT_ONCE}
-                if self._iterable
-                else {"batch_sampler": self._requests}
-            )
-            kind |= {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
-            self._loader = DataLoader(self.dataset, collate_fn=_stacked, **kind)
-        return iter(self._loader)
+            order = {} if self._iterable else {"batch_sampler": self._requests}
+            lasting = self.num_workers > 0
+            self._loader = self._reading.loader(self.dataset, persistent_workers=lasting, **order)
+        return (batch.points for batch in self._loader)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         with borrowed_global_state(generator):
@@ -148,53 +210,17 @@ def as_rows(values: Any) -> Any:
     """A data set's samples as one tensor; anything else as it is."""
     if not isinstance(values, Dataset):
         return values
-    if (rows := _rows_of(values)) is None:
+    if (rows := Reading().rows_of(values)) is None:
         found = "this Dataset is endless, too large to hold, or gives other samples each time"
         raise ValueError(f"{found}; give its batches one at a time")
-    return rows
-
-
-def _rows_of(dataset: Dataset) -> Tensor | None:
-    """All samples; None if they are endless, too large to hold, or other ones at each reading."""
-    iterable, sized = isinstance(dataset, IterableDataset), isinstance(dataset, Sized)
-
-    def read(source: Dataset, reading: int) -> Tensor | None:
-        parts: list[Tensor] = []
-        count, most = 0, len(dataset) if isinstance(dataset, Sized) else MOST_UNCOUNTED_ROWS
-        with borrowed_global_state(stream("data set", reading)):
-            for part in DataLoader(source, batch_size=_LOADED_AT_ONCE, collate_fn=_stacked):
-                parts.append(part)
-                count += len(part)
-                if (
-                    count > most
-                    or (most if sized else count) * part[0].nbytes > MOST_RESIDENT_BYTES
-                ):
-                    return None
-        return torch.cat(parts) if parts else torch.empty(0)
-
-    if not iterable:
-        count = len(dataset)  # type: ignore[arg-type]
-        some = Subset(dataset, range(0, count, max(1, count // _COMPARED_ROWS)))
-        return read(dataset, 0) if _same_rows(read(some, 0), read(some, 1)) else None
-    if (rows := read(dataset, 0)) is None:
-        return None
-    again = read(dataset, 1)
-    # A generator gives its rows only once.
-    return rows if again is not None and (not len(again) or _same_rows(rows, again)) else None
-
-
-def _same_rows(first: Tensor | None, second: Tensor | None) -> bool:
-    """In any order, as an iterable data set shuffles itself."""
-    if first is None or second is None or first.shape != second.shape:
-        return False
-    return torch.allclose(first.sort(0).values, second.sort(0).values, 0, 0, equal_nan=True)
+    return rows.points
 
 
 def read_measure(data: Any, name: str, weights: Any = None, labels: Any = None) -> Measure:
     """`as_measure`, for data sets and large memory-mapped arrays too."""
     if isinstance(data, Dataset):
-        rows = _rows_of(data)
-        data = DatasetMeasure(data) if rows is None else rows
+        rows = Reading().rows_of(data)
+        data = DatasetMeasure(data) if rows is None else rows.points
     elif is_too_large(data) and weights is None and labels is None:
         data = MappedArray(data, name)
     return as_measure(data, name, weights, labels)

@@ -38,6 +38,7 @@ class Network(nn.Module):
     """A body, which may run in low precision, and a last layer, which never does."""
 
     outputs: int | None = None  #: The width of its result, if that is not the input's or 1.
+    is_stochastic = False  #: Whether it may draw from torch's global generator, as dropout does.
 
     def __init__(self, body: nn.Module, head: nn.Linear | nn.Conv2d, output: str) -> None:
         super().__init__()
@@ -99,6 +100,23 @@ class Architecture(ABC):
 class _Residual(nn.Sequential):
     def forward(self, hidden: Tensor) -> Tensor:
         return hidden + super().forward(hidden)
+
+
+class _AveragedGrid(nn.Module):
+    """`nn.AdaptiveAvgPool2d`, whose gradient a GPU cannot take in deterministic mode."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        self.side = side
+
+    def forward(self, images: Tensor) -> Tensor:
+        for axis in (2, 3):
+            length = images.shape[axis]
+            starts = [cell * length // self.side for cell in range(self.side)]
+            ends = [math.ceil((cell + 1) * length / self.side) for cell in range(self.side)]
+            cells = (images.narrow(axis, a, b - a) for a, b in zip(starts, ends, strict=True))
+            images = torch.stack([cell.mean(axis) for cell in cells], axis)
+        return images
 
 
 class MLP(Architecture):
@@ -167,7 +185,7 @@ class ConvNet(Architecture):
             body.append(_Residual(layer, activation()))
         if not scalar:
             return Network(body, nn.Conv2d(width, image[0], 1), "identity")
-        body.extend([nn.AdaptiveAvgPool2d(4), nn.Flatten()])
+        body.extend([_AveragedGrid(4), nn.Flatten()])
         return Network(body, nn.Linear(16 * width, 1), "identity")
 
 
@@ -200,11 +218,7 @@ def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) ->
     parameter = next(network.parameters(), None)
     samples = points.to(points.dtype if parameter is None else parameter.dtype)
     samples = samples.reshape(-1, *(shape or (1,)))
-    if isinstance(network, Network):
-        return network(samples).flatten(1).double()
-    # A user's module has no known last layer to keep precise, so all of it is.
-    with full_precision():
-        result = network(samples)
+    result = network(samples)
     return (result.flatten(1) if result.ndim > 1 else result[:, None]).double()
 
 
@@ -227,6 +241,8 @@ def in_blocks(
 
 
 def frozen_copy(module: Module) -> Module:
-    frozen = copy.deepcopy(module).requires_grad_(False)
-    # Built-in networks have no evaluation mode, and Lightning warns of any module that is in it.
-    return frozen if isinstance(getattr(frozen, "network", None), Network) else frozen.eval()
+    return copy.deepcopy(module).requires_grad_(False).eval()
+
+
+def may_draw_at_random(network: object) -> bool:
+    return not isinstance(network, Network) or network.is_stochastic

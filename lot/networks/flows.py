@@ -17,7 +17,6 @@ from lot.networks.architectures import (
 from lot.networks.maps import NetworkMap
 from lot.problems.gaussian_start import unblurred_start
 from lot.problems.problem import Problem
-from lot.reductions.precision import full_precision
 
 _WAVES = 4  # A built-in network sees so many cosines of the time, and as many of the step's length.
 _ROUNDING = 1e-14  # A column this much narrower than another is constant.
@@ -131,8 +130,7 @@ class FlowMap(NetworkMap):
         shaped = states if self.width else states.reshape(-1, *(self.shape or (1,)))
         given = [one.to(dtype) for one in (shaped, times[:, 0], lengths[:, 0])]
         try:
-            with full_precision():
-                output = self.network(*given)
+            output = self.network(*given)
         except (TypeError, RuntimeError) as error:
             kind = "latent states" if self.width else "points"
             call = f"network(points, times, lengths), with {kind} of shape {tuple(shaped.shape)}"

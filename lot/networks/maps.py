@@ -120,7 +120,8 @@ class NetworkMap(nn.Module):
         offsets = points.double() - self.centre
         output = apply_network(self.network, offsets / self.radius, self.shape)
         if output.shape[1] != (dim := len(self.offset)):
-            raise ValueError(f"the map must give {dim} numbers a sample, not {output.shape[1]}")
+            found = f"the map must give {dim} numbers a sample, not {output.shape[1]}"
+            raise ValueError(f"{found}; lot.Backbone(network) adds such a last layer")
         output = output if self.scales is None else output * self.scales.factors
         mapped = self.offset + output * self.unit  # torch 2.6 cannot export addcmul to ONNX.
         return torch.addmm(mapped, offsets, self.matrix.T) if len(self.matrix) else mapped

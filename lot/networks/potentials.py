@@ -9,6 +9,7 @@ from lot.geometry.gaussian import MOST_DIMENSIONS
 from lot.geometry.measures import Batch, PointCloud
 from lot.networks.architectures import Network, apply_network, in_blocks, input_radius
 from lot.reductions.kernel import Kernel, Side
+from lot.reductions.precision import full_precision
 
 
 class Potential(nn.Module, ABC):
@@ -127,14 +128,19 @@ class NetworkPotential(Potential):
             self.radius.fill_(input_radius(cloud.variance, cloud.dim))
             self.unit.fill_(spread / 2)
 
-    def value(self, points: Tensor) -> Tensor:
+    def learnt_part(self, points: Tensor) -> Tensor:
         output = apply_network(self.network, (points - self.centre) / self.radius, self.shape)
         if output.shape[1] != 1:
-            raise ValueError(f"a potential must give one number a sample, not {output.shape[1]}")
-        return self.base(points) + self.unit * output[:, 0]
+            found = f"a potential must give one number a sample, not {output.shape[1]}"
+            raise ValueError(f"{found}; lot.Backbone(network) adds such a last layer")
+        return self.unit * output[:, 0]
+
+    def value(self, points: Tensor) -> Tensor:
+        return self.base(points) + self.learnt_part(points)
 
     def forward(self, batch: Batch) -> Tensor:
         return self.value(batch.points)
 
+    @full_precision()
     def at(self, points: Tensor) -> Tensor:
         return in_blocks(self.value, points)

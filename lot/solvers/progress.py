@@ -48,6 +48,7 @@ class Progress:
     """The state of a run, which checkpoints hold."""
 
     started: bool = False
+    iterations: int = 0  #: The warm start's, after its first.
     steps: int = 0
     seconds: float = 0.0
     allowed_seconds: float = math.inf
@@ -67,6 +68,16 @@ class Progress:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         vars(self).update(state, stop_reason=state["stop_reason"] and Outcome(state["stop_reason"]))
 
+    @property
+    def position(self) -> int:
+        """Where the run is on the axis of its curves."""
+        return self.iterations + self.steps
+
+    @property
+    def clock(self) -> float:
+        """The seconds so far by this rank's own clock, which also runs during the warm start."""
+        return time.monotonic() - self._origin
+
     def together(self) -> AbstractContextManager[None]:
         """A context in which all-pairs work is split across the run's ranks."""
         return sharing_work(self.shared)
@@ -74,7 +85,9 @@ class Progress:
     def allow(self, seconds: float) -> None:
         self.allowed_seconds = min(self.allowed_seconds, max(seconds, 1e-3))
 
-    def limit_steps(self, given: list[int | None], default: int, enough: float = math.inf) -> None:
+    def limit_steps(
+        self, given: list[int | None], default: float, enough: float = math.inf
+    ) -> None:
         """Take the least `given` limit; with none, `enough` steps if timed and else `default`."""
         fallback = enough if self.allowed_seconds < math.inf else default
         self.step_limit = min((limit for limit in given if limit is not None), default=fallback)
@@ -84,7 +97,7 @@ class Progress:
 
     def deadline(self, share: float = 1.0) -> Deadline:
         """The moment at which `share` of the time that is left has passed."""
-        left = self.allowed_seconds - (time.monotonic() - self._origin)
+        left = self.allowed_seconds - self.clock
         return Deadline(share * left, on_passing=self._note_hurry)
 
     def _note_hurry(self) -> None:
@@ -153,8 +166,7 @@ class Progress:
         return checking
 
     def _elapsed(self) -> float:
-        seconds = time.monotonic() - self._origin
-        return agreed(seconds) if self.allowed_seconds < math.inf else seconds
+        return agreed(self.clock) if self.allowed_seconds < math.inf else self.clock
 
     def _note_spent_budget(self) -> None:
         if self.stop_reason is not None:

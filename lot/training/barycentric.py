@@ -18,10 +18,11 @@ from lot.networks.architectures import Architecture, Network, in_blocks
 from lot.networks.maps import NetworkMap
 from lot.problems.problem import Problem
 from lot.problems.recipe import GIVEN
+from lot.reductions.precision import full_precision
 from lot.results.plan import Plan
 from lot.results.transport import Transport
+from lot.training.descent import OptimizerName
 from lot.training.mapping import MapStage
-from lot.training.stage import OptimizerName
 
 
 class BarycentricMapModule(MapStage):
@@ -51,6 +52,7 @@ class BarycentricMapModule(MapStage):
             shrink. "auto" does so if epsilon was not given and it brings the image closer.
         clamp: Keep the output within the bounds of each column of the target that has any, as
             counts, pixels and proportions do.
+        full_precision: Keep the networks out of the Trainer's mixed precision.
 
     Example:
         >>> import lot, pytorch_lightning as pl
@@ -86,6 +88,7 @@ class BarycentricMapModule(MapStage):
         gradient_clip_val: float | None = None,
         debias: bool | Literal["auto"] = "auto",
         clamp: bool = True,
+        full_precision: bool = False,
     ) -> None:
         super().__init__(
             max_steps=max_steps,
@@ -94,6 +97,7 @@ class BarycentricMapModule(MapStage):
             learning_rate=learning_rate,
             optimizer=optimizer,
             gradient_clip_val=gradient_clip_val,
+            full_precision=full_precision,
         )
         self.aim(direction)
         self.plan, self.distance = plan, as_cost(distance)
@@ -108,16 +112,16 @@ class BarycentricMapModule(MapStage):
         self.debiasing: Debias | None = None
         self._given_network = (as_network(network),)
 
-    def training_step(self, batch: PairBatch, batch_idx: int) -> None:
+    def training_step(self, batch: PairBatch, batch_idx: int) -> Tensor:
         """Algorithm 2: descend E[H(x, y) d(y, f(x))] over the pairs of two independent batches."""
         x, y = batch
-        partners = self.targets(
-            x, y, self.stream("partners", self.global_rank, self.progress.steps)
-        )
+        with full_precision():
+            partners = self.targets(x, y, self.step_stream("partners"))
         loss = self._loss(partners, self.map.unlimited(x.points))
         self.log_smoothed("loss", self.running_loss, loss, steps=self.progress.steps)
-        self.descend(loss)
+        return self.descend(loss)
 
+    @full_precision()
     def _loss(self, partners: Partners, mapped: Tensor) -> Tensor:
         """As a share of the target's own spread."""
         distances = self.distance.paired(partners.points, mapped[:, None])

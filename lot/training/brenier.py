@@ -22,8 +22,8 @@ from lot.results.distances import sliced_distance
 from lot.results.transport import Transport
 from lot.solvers.cells import stratified_rows
 from lot.solvers.outcome import Outcome
+from lot.training.descent import OptimizerName
 from lot.training.refiner import Refiner
-from lot.training.stage import OptimizerName
 
 _DEPTH = 4  # Of both networks. More layers cost more time than they save steps.
 _GUESS_UNITS, _MOST_GUESS_UNITS = 2.5, 1024  # For each dimension, and in all.
@@ -107,7 +107,7 @@ class BrenierModule(Refiner):
         if start is not None:
             self.start_from(start)
 
-    def training_step(self, batch: PairBatch, batch_idx: int) -> None:
+    def training_step(self, batch: PairBatch, batch_idx: int) -> Tensor:
         x, y = batch
         assert y is not None
         potential, left = _field(self.map).potential, 1 - self.progress.fraction_done
@@ -126,8 +126,8 @@ class BrenierModule(Refiner):
             conjugate = (partner * w).sum(1) - height.lerp(ahead, caution / _PROBE)
             objective = x.weights @ own.double() + y.weights @ conjugate.double()
             guess_loss = y.weights @ (guess * (image - w)).sum(1).double()
-        self.log(f"{self.name}/objective", objective.detach())
-        self.descend(objective, guess_loss)
+        self.log_step("objective", objective)
+        return self.descend(objective, guess_loss)
 
     def _framed(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         inward = _field(self.map).inward
@@ -142,8 +142,8 @@ class BrenierModule(Refiner):
     def parameter_groups(self, default_rate: float) -> list[dict[str, Any]]:
         rate = self.learning_rate or default_rate
         own = [one for one in self.map.parameters() if one.requires_grad]
-        guesses = {"params": list(self.guess.parameters()), "peak_lr": _GUESS_FACTOR * rate}
-        return [{"params": own, "peak_lr": rate}, guesses]
+        guesses = self.scheduled_group(list(self.guess.parameters()), _GUESS_FACTOR * rate)
+        return [self.scheduled_group(own, rate), guesses]
 
     def require_suitable(self, problem: Problem, will_use_labels: bool = False) -> None:
         super().require_suitable(problem, will_use_labels)

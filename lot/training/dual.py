@@ -1,5 +1,6 @@
 """Algorithm 1: stochastic ascent on the dual."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from lot.io.archive import as_network
 from lot.io.solver_records import as_solver
 from lot.io.starts import pose_from
 from lot.metrics.plan_quality import PlanQuality
-from lot.networks.architectures import Architecture
+from lot.networks.architectures import Architecture, Network
 from lot.networks.potentials import ClosedForm
 from lot.problems.labels import one_hot_classes
 from lot.problems.problem import Problem
@@ -32,13 +33,19 @@ from lot.solvers.checks.figures import Totals
 from lot.solvers.events import Iteration, Listener
 from lot.solvers.label_inference import LabelInference
 from lot.solvers.options import Options, SolverName
+from lot.solvers.outcome import ConvergenceWarning
 from lot.solvers.posing import FLOAT32_TOO_COARSE, Posed, with_row_terms
 from lot.solvers.solution import Solution
 from lot.solvers.start import Start
 from lot.solvers.stochastic.dual import DualAscent
+from lot.solvers.stochastic.learners import NetworkLearner
 from lot.solvers.stochastic.semidiscrete import SemiDiscreteAscent
+from lot.training.descent import OptimizerName
 from lot.training.dual_checkpoints import Scales, possible_scales, restored_best, stored_best
-from lot.training.stage import OptimizerName, Stage
+from lot.training.stage import Stage
+
+_ROUNDING = {"bf16-mixed": 2.0**-9, "16-mixed": 2.0**-12}
+_ROUNDED_SHARE = 0.05  # Of epsilon. A potential that is off by more has its mass off by as much.
 
 
 class DualOTModule(Stage):
@@ -81,6 +88,7 @@ class DualOTModule(Stage):
             "continuous", or a Solver. One that takes no stochastic steps does all its work before
             the first.
         init: An earlier plan to begin from, which may be between other points, or its path.
+        full_precision: Keep the networks out of the Trainer's mixed precision.
 
     Attributes:
         listeners: Functions that are called with each of the solver's iterations.
@@ -127,6 +135,7 @@ class DualOTModule(Stage):
         target_groups: ArrayLike = None,
         solver: SolverName | Solver = "auto",
         init: str | Plan | Transport | None = None,
+        full_precision: bool = False,
     ) -> None:
         super().__init__(
             max_steps=max_steps,
@@ -135,6 +144,7 @@ class DualOTModule(Stage):
             learning_rate=learning_rate,
             optimizer=optimizer,
             gradient_clip_val=gradient_clip_val,
+            full_precision=full_precision,
         )
         self.options = Options(
             epsilon=epsilon,
@@ -168,13 +178,13 @@ class DualOTModule(Stage):
         self._scores: Tensor | None = None
         self._plan: Plan | None = None
 
-    def training_step(self, batch: PairBatch, batch_idx: int) -> None:
+    def training_step(self, batch: PairBatch, batch_idx: int) -> Tensor:
         """Algorithm 1: ascend the dual over the p x p pairs of two independent batches."""
         x, y = batch
         assert y is not None
         dual = self.run.dual_for(x, y)
-        self.log("dual/objective", dual.objective)
-        self.descend(*self.run.ascend(dual))
+        self.log_step("objective", dual.objective)
+        return self.descend(*self.run.ascend(dual))
 
     def forward(self, points: Tensor) -> Tensor:
         # Lightning gives a module the points that it trained on, which are in the problem's units.
@@ -222,9 +232,11 @@ class DualOTModule(Stage):
         if self.options.use_labels:
             shape = (problem.shape[1], one_hot_classes(problem.source).shape[1])
             self.register_buffer("target_scores", torch.zeros(shape, dtype=torch.float32))
-        if not any(parameter.requires_grad for parameter in self.parameters()):
+        self.takes_steps = not run.start_only
+        if not self.trained_parameters():
             # Optimizers and DDP both refuse a module without parameters.
             self.placeholder = nn.Parameter(torch.zeros(()))
+        self.trains_networks = self.takes_steps and bool(self.averaged_pairs())
 
     def build_as(self, checkpoint: dict[str, Any]) -> None:
         super().build_as(checkpoint)
@@ -288,6 +300,24 @@ class DualOTModule(Stage):
         if not self.progress.stop_reason:
             self.check()  # A checkpoint from between two checks is ahead of its best plan.
         self.run.finish()
+        if self.takes_steps and not self.plan.converged:
+            self._warn_of_rounding()
+
+    def _warn_of_rounding(self) -> None:
+        """A user's own network has no last layer that lot could keep precise."""
+        if self.full_precision or not (rounding := _ROUNDING.get(self._precision)):
+            return
+        for learner, measure in zip(self.run.learners, self.problem.measures, strict=True):
+            if isinstance(learner, NetworkLearner) and not isinstance(
+                learner.potential.network, Network
+            ):
+                points = measure.draw(self.points_per_batch, self.stream("rounding")).points
+                error = rounding * learner.average.learnt_part(points).abs().max()
+                if error > _ROUNDED_SHARE * self.problem.kernel.blur:
+                    found = f"{self._precision} rounds your potential by up to {float(error):.2g}"
+                    text = f"{found}, which is too much for this epsilon; give full_precision=True"
+                    warnings.warn(text, ConvergenceWarning, stacklevel=2)
+                    return
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """The dual on the batch, which may be of new points, and the whole plan's own figures."""
@@ -361,7 +391,8 @@ def _figures(solution: Solution | None) -> dict[str, float]:
         return {}
     quality = PlanQuality(sync_on_compute=False)  # A survey is already the sum over all ranks.
     quality.update(solution.totals)
-    return {name: float(value) for name, value in quality.compute().items()}
+    figures = {name: float(value) for name, value in quality.compute().items()}
+    return figures | {"epsilon": solution.problem.epsilon}
 
 
 def _with_parts(problem: Problem, options: Options) -> Problem:

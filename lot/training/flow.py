@@ -1,7 +1,7 @@
 """Flow matching on a plan's pairs."""
 
 import math
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor, nn
@@ -17,10 +17,11 @@ from lot.mapping.latent import Encoder
 from lot.networks.architectures import MLP, Architecture, Network
 from lot.networks.flows import FlowMap, timed_shape
 from lot.problems.problem import Problem
+from lot.reductions.precision import full_precision
 from lot.results.plan import Plan
 from lot.results.transport import Transport
+from lot.training.descent import OptimizerName
 from lot.training.mapping import MapStage
-from lot.training.stage import OptimizerName
 
 Pairing = Literal["plan", "minibatch", "independent"]
 _LOSSES = ("loss", "shortcut_loss", "reconstruction")
@@ -52,6 +53,7 @@ class FlowModule(MapStage):
         optimizer: The optimizer.
         gradient_clip_val: The largest norm of the gradient.
         clamp: Keep the output within the bounds of each column of the target that has any.
+        full_precision: Keep the networks out of the Trainer's mixed precision.
 
     Example:
         >>> import lot, pytorch_lightning as pl
@@ -63,6 +65,7 @@ class FlowModule(MapStage):
 
     stem = "map"
     default_steps = 3000
+    usual_batch_size = 256
     soap_rate = 8e-3  # Its targets are noisy, and it learns best at more than the usual rate.
     moments = 3  # A pair takes a pass over the target, so it serves at this many times.
     widths, depth = (192, 512), 6  # The default network is twice as wide as a state, within these.
@@ -92,6 +95,7 @@ class FlowModule(MapStage):
         optimizer: OptimizerName = "soap",
         gradient_clip_val: float | None = None,
         clamp: bool = True,
+        full_precision: bool = False,
     ) -> None:
         super().__init__(
             max_steps=max_steps,
@@ -100,6 +104,7 @@ class FlowModule(MapStage):
             learning_rate=learning_rate,
             optimizer=optimizer,
             gradient_clip_val=gradient_clip_val,
+            full_precision=full_precision,
         )
         self.aim(direction)
         require_whole(steps=steps, latent=latent)
@@ -110,32 +115,33 @@ class FlowModule(MapStage):
         self.steps, self.shortcuts = steps, shortcuts
         self._given_networks = (as_network(network), as_network(decoder))
 
-    def training_step(self, batch: PairBatch, batch_idx: int) -> None:
-        generator = self.stream("step", self.global_rank, self.progress.steps)
+    def training_step(self, batch: PairBatch, batch_idx: int) -> Tensor:
+        generator = self.step_stream("step")
         if self._learns_latent:
             assert self.encoder is not None
             y = self._measures[1].draw(self.points_per_batch, generator).points
             error, penalties = self.encoder.losses(self.map, y, generator)
             self._log_losses(self.progress.steps, reconstruction=error)
-            self._descend_with([self.encoder, self.map.decoder], error + penalties)
-            return
+            return self.descend(error + penalties, resting=[self.map.network])
         weights, starts, ends = self._pairs(batch.source, generator)
         errors = velocity_errors(
             self.map, self.average, (starts, ends), moments=self.moments, generator=generator
         )
         loss, shortcut_loss = errors @ weights
         self._log_losses(self._flow_steps, loss=loss, shortcut_loss=shortcut_loss)
-        self._descend_with([self.map.network], loss + shortcut_loss)
+        latent = [part for part in (self.encoder, self.map.decoder) if part is not None]
+        return self.descend(loss + shortcut_loss, resting=latent)
 
     @torch.no_grad()
     def _pairs(self, x: Batch, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """Their shares of the mass, and their states at the start and at the end."""
         coupling, (source, target) = self.view.coupling, self._measures
         if self.pairs == "plan":
-            y = coupling.draw_ends(x, generator).points
-            if coupling.problem.kernel.row_marginal.relaxed:
-                masses = x.weights * coupling.row_densities(coupling.side_of(x).potential)
-                x = x._replace(weights=masses / masses.sum().clamp_min(1e-300))
+            with full_precision():
+                y = coupling.draw_ends(x, generator).points
+                if coupling.problem.kernel.row_marginal.relaxed:
+                    masses = x.weights * coupling.row_densities(coupling.side_of(x).potential)
+                    x = x._replace(weights=masses / masses.sum().clamp_min(1e-300))
         else:
             # A small cloud comes whole, but an assignment needs equal masses.
             x = x if x.indices is None else source.draw(self.points_per_batch, generator)
@@ -144,21 +150,7 @@ class FlowModule(MapStage):
         ends = self.map.in_units(offsets) if self.encoder is None else self.encoder(offsets)[0]
         return x.weights, starts, assigned(starts, ends) if self.pairs == "minibatch" else ends
 
-    def _descend_with(self, learning: list[Any], loss: Tensor) -> None:
-        chosen = {one for part in learning for one in part.parameters()}
-        self._resting = [
-            one for one in self.parameters() if one.requires_grad and one not in chosen
-        ]
-        # DDP waits for a gradient of every parameter.
-        idle = [0 * one.sum() for one in self._resting] if self.progress.shared else []
-        self.descend(loss, *idle)
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for parameter in self._resting:
-            parameter.grad = None
-        super().on_before_optimizer_step(optimizer)
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+    def prepare_step(self) -> None:
         if self._learns_latent and self.progress.fraction_done >= self.latent_share:
             self._latent_steps = self.progress.steps
             self.latent_steps.fill_(self._latent_steps)

@@ -31,6 +31,7 @@ _CORE_TIME = 1 / 2  # Of a time limit, for solving again without far rows.
 class MapStage(Stage):
     stem: str
     holds_out = True  #: Whether some rows of a large point cloud are kept from training.
+    usual_batch_size = 512
     checks = 25  # Often enough to catch the start of overfitting.
     min_steps_per_check = 20
     loss_smoothing = 0.02  # A logged loss averages about fifty steps.
@@ -139,7 +140,7 @@ class MapStage(Stage):
     def log_smoothed(self, name: str, running: Tensor, loss: Tensor, *, steps: int) -> None:
         """Move `running`, the average of a loss over so many earlier steps, and log it."""
         weight = max(self.loss_smoothing, 1 / (steps + 1))
-        self.log(f"{self.name}/{name}", running.lerp_(loss.detach(), weight))
+        self.log_step(name, running.lerp_(loss.detach(), weight))
 
     def offer(self, score: float, slack: float) -> bool:
         """Keep the averaged weights unless `score` is worse than the best by more than `slack`."""

@@ -16,7 +16,7 @@ from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.randomness import GLOBAL_STATE, borrowed_global_state
-from lot.networks.architectures import Network
+from lot.networks.architectures import may_draw_at_random
 from lot.training.stage import Stage
 
 _quiet, _quiet_lock = ExitStack(), threading.Lock()
@@ -48,8 +48,7 @@ def quiet_lightning() -> Iterator[None]:
 def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> None:
     with torch.enable_grad(), ExitStack() as context:
         stage.attach(data)
-        if any(not isinstance(live.network, Network) for _, live in stage.averaged_pairs()):
-            # A user's network may draw from the global generator, for dropout.
+        if any(may_draw_at_random(live.network) for _, live in stage.averaged_pairs()):
             context.enter_context(borrowed_global_state(stage.stream("training")))
         stage.to(device).begin()
         stage.progress.limit_steps([stage.max_steps], stage.default_steps, stage.enough_steps())

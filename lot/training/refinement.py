@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lot.geometry.measures import Batch, Measure
 from lot.geometry.regularizers import L2
@@ -17,9 +17,10 @@ from lot.networks.architectures import Architecture, frozen_copy
 from lot.networks.potentials import NetworkPotential
 from lot.problems.gaussian_start import gaussian_start
 from lot.reductions.kernel import Side
+from lot.reductions.precision import full_precision
 from lot.results.transport import Transport
+from lot.training.descent import OptimizerName
 from lot.training.refiner import Refiner
-from lot.training.stage import OptimizerName
 
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 40, 60  # Often enough that a rollback loses little.
 _MATCHING_STEPS, _MATCHING_SHARE = 150, 10  # At first v only fits the map that it was given.
@@ -50,6 +51,7 @@ class RefinementModule(Refiner):
         learning_rate: The peak rate. It halves whenever the game diverges and is rolled back.
         optimizer: The optimizer.
         gradient_clip_val: The largest norm of the gradient.
+        full_precision: Keep the networks out of the Trainer's mixed precision.
 
     Example:
         >>> import lot, pytorch_lightning as pl
@@ -75,6 +77,7 @@ class RefinementModule(Refiner):
         learning_rate: float | None = None,
         optimizer: OptimizerName = "soap",
         gradient_clip_val: float | None = None,
+        full_precision: bool = False,
     ) -> None:
         super().__init__(
             max_steps=max_steps,
@@ -83,6 +86,7 @@ class RefinementModule(Refiner):
             learning_rate=learning_rate,
             optimizer=optimizer,
             gradient_clip_val=gradient_clip_val,
+            full_precision=full_precision,
         )
         self.aim(direction)
         require_positive(map_steps=map_steps)
@@ -90,18 +94,20 @@ class RefinementModule(Refiner):
         if start is not None:
             self.start_from(start)
 
-    def training_step(self, batch: PairBatch, batch_idx: int) -> None:
+    def training_step(self, batch: PairBatch, batch_idx: int) -> Tensor:
         x, y = batch
         cost, steps = self.view.problem.kernel.cost, self.progress.steps
         matching = steps < self._matching_steps
         if steps == self._matching_steps:
             self.best_v.load_state_dict(self.v.state_dict())
         moves_v = matching or steps % self.map_steps == 0
-        self._resting = [self.map] if matching else [] if moves_v else [self.v]
+        resting: list[nn.Module] = [self.map] if matching else [] if moves_v else [self.v]
 
         mapped = self.map.unlimited(x.points)
         partner = mapped.detach().requires_grad_()
-        u = cost.paired(x.points.double(), partner) - self.v.value(partner)
+        with full_precision():
+            costs = cost.paired(x.points.double(), partner)
+        u = costs - self.v.value(partner)
         (slope,) = torch.autograd.grad(u.sum(), partner, create_graph=moves_v)
         loss = x.weights @ (mapped * slope.detach()).sum(1)
         if moves_v:
@@ -109,20 +115,13 @@ class RefinementModule(Refiner):
         if moves_v and not matching:
             assert y is not None
             loss = loss + self._dual_loss(x, u, y, self.v(y))
-        elif self.trainer.world_size > 1:
-            # DDP waits for a gradient of every parameter.
-            loss = loss + 0 * sum(parameter.sum() for parameter in self.v.parameters())
-        self.log(f"{self.name}/mean_u", x.weights @ u.detach())
-        self.descend(loss / self.v.unit)
+        self.log_step("mean_u", x.weights @ u)
+        return self.descend(loss / self.v.unit, resting=resting)
 
     def _dual_loss(self, x: Batch, u: Tensor, y: Batch, v: Tensor) -> Tensor:
         """Minus the dual, plus a term with the gradient of the squared positive slack."""
         rows, columns = self._slack_penalty.marginals(Side.of(x, u), Side.of(y, v))
         return x.weights @ ((rows - 1) * u) + y.weights @ ((columns - 1) * v)
-
-    def on_after_backward(self) -> None:
-        for network in self._resting:
-            network.zero_grad()
 
     @property
     def rate_factor(self) -> float:  # type: ignore[override]
@@ -164,7 +163,7 @@ class RefinementModule(Refiner):
     def batch_source(self) -> Callable[[], PairBatch]:
         both, alone = super().batch_source(), self.sampler(self.training_source, None)
         # Only the steps of v look at the target.
-        return lambda: alone(steps) if (steps := self.progress.steps) % self.map_steps else both()
+        return lambda: alone(self.batch_key) if self.progress.steps % self.map_steps else both()
 
     def start(self) -> None:
         problem = self.training_problem()

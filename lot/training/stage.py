@@ -1,48 +1,52 @@
-"""The LightningModule that every stage extends: its data, its optimizer and its checkpoint."""
+"""The LightningModule that every stage extends: its data, its Trainer and its checkpoint."""
 
+import inspect
 import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from torch import Tensor, nn
 
-from lot.datamodules.pairs import PairDataModule
+from lot.datamodules.loaders import LoaderPair
+from lot.datamodules.pairs import STEPS_PER_EPOCH, PairDataModule
+from lot.geometry.batches import split_batch
 from lot.geometry.measures import Measure
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import PairBatch, PairSampler
 from lot.geometry.validation import require_positive, require_step_limit
 from lot.io.archive import NotBuiltIn, packed, unpacked
 from lot.networks.architectures import network_from
-from lot.networks.soap import SOAP_RATE, Soap
 from lot.results.transport import Transport
 from lot.solvers.progress import Progress
+from lot.training import feeding, setups
+from lot.training.curves import StepLog
+from lot.training.descent import Descent, OptimizerName
 from lot.training.hyperparameters import save_plain_arguments
-from lot.training.loop import Averaging, IterationLog, RateSchedule, Stopping
-from lot.training.setups import require_safe_precision, require_suitable_strategy, spawns
-
-OptimizerName = Literal["soap", "adam"]
+from lot.training.loop import Averaging, Stepping, Stopping
 
 CHECKPOINT_VERSION = 5
-_ADAM_RATE = 1e-3  # The usual peak learning rate.
 _MOST_STORED_NUMBERS = 1 << 26  # More data than this would make every checkpoint slow to write.
 _HELD_WITH_THE_DATA = ("plan", "start", "init", "mask", "source_groups", "target_groups")
 
 
-class Stage(LightningModule):
+class Stage(Descent):
     """A subclass writes `training_step`, and what is declared here."""
 
     name: str  #: Prefixes the stage's curves and names its checkpoint.
     default_steps: int  #: The step budget when neither the stage nor its Trainer sets any.
     rate_factor = 1.0  #: Multiplies the scheduled learning rate.
-    soap_rate = SOAP_RATE  #: The peak rate of that optimizer, unless the user gives one.
-    momentum = 0.9  #: The optimizer's memory of past gradients.
+    usual_batch_size: int | None = None  #: The default of `batch_size`.
+    takes_steps = True  #: False if the warm start's answer is final.
+    trains_networks = True
+    batches_per_epoch = STEPS_PER_EPOCH
+    accumulated = 0  #: The batches that the coming step has had so far.
     fewest_partners = 0  #: The target points in a step, if more than the source's.
     rescheduled_at: int | None = None  #: The step at which the stage last got a new budget.
-    _spawned = False
+    _spawned, _precision = False, "32-true"
     build: Callable[[], None]  #: Creates the parameters for `self.data`.
     place: Callable[[], None]  #: Brings everything but the parameters to `self.device`.
     start: Callable[[], None]  #: Warm-starts the parameters, and reports as `check` does.
@@ -63,27 +67,32 @@ class Stage(LightningModule):
         learning_rate: float | None,
         optimizer: OptimizerName,
         gradient_clip_val: float | None,
+        full_precision: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(
+            learning_rate=learning_rate,
+            optimizer=optimizer,
+            gradient_clip_val=gradient_clip_val,
+            full_precision=full_precision,
+        )
         save_plain_arguments(self, ignore=_HELD_WITH_THE_DATA)
         require_positive(max_seconds=max_seconds, batch_size=batch_size)
-        require_positive(learning_rate=learning_rate, gradient_clip_val=gradient_clip_val)
         require_step_limit(max_steps)
-        if optimizer not in ("soap", "adam"):
-            raise ValueError(f"unknown optimizer {optimizer!r}; choose from soap, adam")
         self.max_steps, self.max_seconds, self.batch_size = max_steps, max_seconds, batch_size
-        self.learning_rate, self.optimizer_name = learning_rate, optimizer
-        self.gradient_clip_val, self.automatic_optimization = gradient_clip_val, False
         self.progress = Progress(allowed_seconds=max_seconds or math.inf)
         self.data: PairDataModule = None  # type: ignore[assignment]
         #: The steps of a checkpoint that made this module, which a new Trainer does not count.
         self.loaded_steps: int | None = None
         self.figures: dict[str, float] = {}
+        self.step_figures: dict[str, Tensor] = {}
         self._placed_on: torch.device | None = None
 
     def enough_steps(self) -> float:
         """The most steps worth taking however much time there is."""
         return math.inf
+
+    def prepare_step(self) -> None:
+        """Called before each batch, and before its learning rate is set."""
 
     def attach(self, data: PairDataModule) -> None:
         """Build the stage for `data`, once."""
@@ -114,7 +123,8 @@ class Stage(LightningModule):
 
     @property
     def points_per_batch(self) -> int:
-        return self.batch_size or self.data.batch_size
+        yields = self.data.sets_batch_size and self.batch_size == self.usual_batch_size
+        return self.data.batch_size if yields or not self.batch_size else self.batch_size
 
     def stream(self, *keys: int | str) -> torch.Generator:
         return stream(self.data.seed, self.name, *keys)
@@ -136,45 +146,37 @@ class Stage(LightningModule):
     def batch_source(self) -> Callable[[], PairBatch]:
         """What `PairDataModule` calls for each batch."""
         sampler = self.sampler(*self.sampled_measures())
-        return lambda: sampler(self.progress.steps)
+        return lambda: sampler(self.batch_key)
 
-    def parameter_groups(self, default_rate: float) -> list[dict[str, Any]]:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return [{"params": parameters, "peak_lr": self.learning_rate or default_rate}]
+    @property
+    def batch_key(self) -> int | str:
+        """Seeds the coming batch."""
+        step, trainer = self.progress.steps, self.trainer
+        if trainer.overfit_batches:
+            step %= int(trainer.num_training_batches)
+        return f"{step}.{self.accumulated}" if self.accumulated else step
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.optimizer_name == "adam":
-            return torch.optim.Adam(self.parameter_groups(_ADAM_RATE), betas=(self.momentum, 0.999))
-        return Soap(self.parameter_groups(self.soap_rate), 0.0, (self.momentum, 0.99))
+    def step_stream(self, name: str) -> torch.Generator:
+        """For a step's own draws, beside its batch."""
+        batch = [self.accumulated] if self.accumulated else []
+        return self.stream(name, self.global_rank, self.progress.steps, *batch)
 
-    def descend(self, *losses: Tensor) -> None:
-        """Step the optimizer on the losses' sum; even with none, as Lightning counts its steps."""
-        optimizer: Any = self.optimizers()
-        if not losses and self.trainer.precision == "16-mixed":
-            # A loss scaler refuses a step that had no backward pass.
-            losses = (0 * optimizer.param_groups[0]["params"][0].sum(),)
-        if losses:
-            optimizer.zero_grad()
-            self.manual_backward(sum(losses[1:], losses[0]))
-        optimizer.step()
-        torch.clear_autocast_cache()
-
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        if self.gradient_clip_val:
-            self.clip_gradients(optimizer, self.gradient_clip_val, "norm")
+    def log_step(self, name: str, value: Tensor) -> None:
+        """Monitors get it at once, and loggers on the axes of the stage's other curves."""
+        self.step_figures[name] = value.detach()
+        self.log(f"{self.name}/{name}", value.detach(), logger=False)
 
     def validation_step(self, batch: PairBatch, batch_idx: int) -> None:
-        figures = self.evaluate(batch, "test" if self.trainer.testing else "val")
+        with self.in_its_precision():
+            figures = self.evaluate(batch, "test" if self.trainer.testing else "val")
         named = {f"{self.name}/{key}": value for key, value in figures.items()}
         self.log_dict(named, batch_size=1, sync_dist=True)
 
     test_step = validation_step
 
-    def on_validation_model_zero_grad(self) -> None:
-        """The last step's gradients stay for callbacks and users to read."""
-
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        return self(batch if isinstance(batch, Tensor) else batch[0])
+        with self.in_its_precision():
+            return self(batch if isinstance(batch, Tensor) else split_batch(batch).points)
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -182,29 +184,58 @@ class Stage(LightningModule):
         if trainer is not None and trainer.max_epochs is None:
             # The stage ends by itself. Lightning would go on to set 1,000 epochs, a million steps.
             trainer.fit_loop.max_epochs = -1
+        if trainer is not None:
+            # Here, as some of them begin their work before `setup`.
+            setups.require_suitable_callbacks(trainer)
 
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
-        require_safe_precision(trainer)
-        require_suitable_strategy(trainer)
-        data, kind = trainer.datamodule, type(self).__name__
-        if not isinstance(data, PairDataModule) and (stage == "fit" or self.data is None):
-            raise TypeError(f"{kind} needs a lot.PairDataModule: pass one as `datamodule`")
-        self.attach(data)
-        mark = "measures" if self.loaded_steps is None else "fingerprints"
-        if stage == "fit" and getattr(self.data, mark) != getattr(data, mark):
-            raise ValueError(f"this {kind} was built for other data; make a new one")
-        self.progress.shared, self._spawned = trainer.world_size > 1, spawns(trainer)
+        setups.require_safe_precision(trainer)
+        setups.require_suitable_strategy(trainer)
+        setups.require_suitable_callbacks(trainer)
+        self._take_data(trainer, fitting=stage == "fit")
+        self.progress.shared, self._spawned = trainer.world_size > 1, setups.spawns(trainer)
+        self._precision = trainer.precision
         if trainer.precision == "64-true":
             self.double()
+        if stage == "fit" and not self.trains_networks:
+            own = inspect.unwrap(self.configure_optimizers) is not Descent.configure_optimizers
+            setups.warn_of_unused_settings(trainer, own_optimizer=own)
         if not any(isinstance(callback, Stopping) for callback in trainer.callbacks):
             # First, unlike those of `configure_callbacks`, so that a user's see a finished step.
-            trainer.callbacks[:0] = [RateSchedule(), Averaging(), IterationLog(), Stopping()]
+            trainer.callbacks[:0] = [Stepping(), Averaging(), Stopping(), StepLog()]
+
+    def _take_data(self, trainer: Trainer, *, fitting: bool) -> None:
+        data, kind = trainer.datamodule, type(self).__name__  # type: ignore[attr-defined]
+        if fitting:
+            data = feeding.training_data(trainer, self)
+        elif trainer.state.fn == "validate":
+            data = feeding.evaluated_data(trainer.validate_loop, "val")
+        elif trainer.state.fn == "test":
+            data = feeding.evaluated_data(trainer.test_loop, "test")
+        if not isinstance(data, PairDataModule) and (fitting or self.data is None):
+            forms = "a lot.PairDataModule, or [source_loader, target_loader]"
+            raise TypeError(f"{kind} needs data: give the Trainer {forms}")
+        if self.data is None:
+            # Ranks draw their own batches anyway, but they must all pose the same problem.
+            data.seed = trainer.strategy.broadcast(data.seed)
+        self.attach(data)
+        if fitting:
+            loaded = self.loaded_steps is not None
+            if not (
+                self.data.fingerprints == data.fingerprints
+                if loaded
+                else data.is_same_as(self.data)
+            ):
+                raise ValueError(f"this {kind} was built for other data; make a new one")
+            self.batches_per_epoch, self.accumulated = data.batches_per_epoch, 0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = {"format_version": CHECKPOINT_VERSION, "progress": self.progress.state_dict()}
-        saved["rescheduled_at"] = self.rescheduled_at
+        saved |= {"stage": self.name, "rescheduled_at": self.rescheduled_at}
         checkpoint["lot"] = saved | {"data": (self.data.batch_size, self.data.fingerprints)}
+        if isinstance(self.data, LoaderPair):  # Lightning does this for a DataModule that it knows.
+            checkpoint[LoaderPair.__qualname__] = self.data.state_dict()
         numbers = sum(side.reference.points.numel() for side in self.data.measures)
         if numbers <= _MOST_STORED_NUMBERS or self._spawned:
             with suppress(NotBuiltIn):
@@ -219,6 +250,8 @@ class Stage(LightningModule):
             self.loaded_steps = self.progress.steps
         else:
             self.build_as(checkpoint)
+            if state := checkpoint.get(LoaderPair.__qualname__):
+                self.data.load_state_dict(state)
         self.progress.load_state_dict(saved["progress"])
         self.rescheduled_at = saved.get("rescheduled_at")
 

@@ -40,8 +40,8 @@ class Killed(Exception):
 def project(tmp_path, monkeypatch):
     monkeypatch.setenv("WANDB_MODE", "disabled")
     monkeypatch.setattr("lot.callbacks.samples.GeneratedSamples.measure", lambda *_, **__: None)
-    monkeypatch.setattr("lot.commands.report.before_after_figure", lambda _: None)
-    monkeypatch.setattr("lot.commands.report.log_picture", lambda *_: None)
+    monkeypatch.setattr("lot.commands.results.before_after_figure", lambda _: None)
+    monkeypatch.setattr("lot.commands.results.log_picture", lambda *_: None)
     for kind in (lot.BarycentricMapModule, lot.BrenierModule, lot.RefinementModule):
         monkeypatch.setattr(kind, "default_steps", 10)
     (folder := tmp_path / "project/my data").mkdir(parents=True)
@@ -76,12 +76,12 @@ def stopped(said, monkeypatch):
     def call(stage, step, *words, killed=False):
         descend = lot.DualOTModule.descend
 
-        def stopping(module, *losses):
+        def stopping(module, *losses, **resting):
             if module.name == stage and module.progress.steps + (not killed) == step:
                 if killed:
                     raise Killed
                 signal.raise_signal(signal.SIGTERM)
-            descend(module, *losses)
+            return descend(module, *losses, **resting)
 
         with monkeypatch.context() as patch:
             patch.setattr("lot.training.stage.Stage.descend", stopping)

@@ -31,6 +31,7 @@ JOB = {"SLURM_JOB_ID": "4242", "SLURM_NTASKS": "2", "SLURM_NNODES": "1", "SLURM_
 JOB |= {"SLURM_LOCALID": "0", "SLURM_NODEID": "0", "ENVIRONMENT": "BATCH"}
 SRUN = """#!/bin/bash
 shift
+echo "$SRUN_CPUS_PER_TASK" > cores
 for rank in 0 1; do
     SLURM_STEP_ID=0 SLURM_STEP_NODELIST=127.0.0.1 SLURM_PROCID=$rank SLURM_LOCALID=$rank "$@" &
     tasks+=($!)
@@ -64,8 +65,8 @@ def sbatch(tmp_path):
         (tools / name).chmod(0o755)
     path = os.pathsep.join([str(tools), str(Path(sys.executable).parent), os.environ["PATH"]])
 
-    def submit(*words, **variables):
-        command = ["bash", ROOT / "examples/fit.sbatch", *words]
+    def submit(*words, script="fit", **variables):
+        command = ["bash", ROOT / f"examples/{script}.sbatch", *words]
         variables = environment(**JOB, PATH=path, MASTER_PORT=free_port(), **variables)
         return subprocess.Popen(command, cwd=tmp_path, env=variables, stderr=subprocess.PIPE)
 
@@ -83,18 +84,43 @@ def test_torchruns_processes_make_one_run_together(unbroken):
 
 @pytest.mark.slow
 def test_a_job_requeues_itself_and_ends_as_an_unbroken_one(sbatch, words, unbroken, tmp_path):
-    job, run = sbatch(*words, "--checkpoint_seconds=0.1"), tmp_path / "runs/run-1"
+    job = sbatch(*words, "--checkpoint_seconds=0.1", SLURM_CPUS_PER_TASK=1)
+    run = tmp_path / "runs/run-1"
     wait_until(lambda: has_stepped(run / "checkpoints/dual.ckpt"), job)
     for task in (tmp_path / "tasks").read_text().split():
         os.kill(int(task), signal.SIGUSR1)
     errors = finished(job).stderr
     assert (tmp_path / "requests").read_text() == "requeue 4242\n", errors
     assert (tmp_path / "codes").read_text().split() == [str(128 + signal.SIGUSR1), "0"]
+    assert (tmp_path / "cores").read_text() == "1\n"
     assert not (run / "summary.json").exists() and not list(tmp_path.rglob("hpc_ckpt*"))
     errors = finished(sbatch(*words, "--checkpoint_seconds=0.1", SLURM_RESTART_COUNT=1)).stderr
     assert (tmp_path / "codes").read_text() == "0 0\n", errors
     assert list((tmp_path / "runs").iterdir()) == [run]
     assert (lot.load(run)(X) == lot.load(unbroken / "runs/run-1")(X)).all()
+
+
+@pytest.mark.slow
+def test_a_job_without_srun_requeues_on_the_signal_that_its_shell_gets(sbatch, words, tmp_path):
+    assert "--signal=B:USR1@" in (ROOT / "examples/fit_without_srun.sbatch").read_text()
+    flags = ["--checkpoint_seconds=0.1", "--trainer.devices=2", "--dual.max_steps=100000"]
+    job = sbatch(*words, *flags, script="fit_without_srun")
+    wait_until(lambda: has_stepped(tmp_path / "runs/run-1/checkpoints/dual.ckpt"), job)
+    job.send_signal(signal.SIGUSR1)
+    errors = finished(job).stderr
+    assert (tmp_path / "requests").read_text() == "requeue 4242\n", errors
+
+
+def test_the_doctor_names_slurms_hazards_before_the_ranks_meet(cli, variables, monkeypatch):
+    monkeypatch.setattr("lot.commands.doctor.Trainers.new", lambda _: None)
+    monkeypatch.setattr("lot.commands.doctor.launch", lambda *_: None)
+    variables.update(JOB, SLURM_STEP_ID="0")
+    assert cli("doctor") == ""
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    variables.update(SLURM_CPUS_PER_TASK="4096")
+    assert "--gpus-per-task=1" in (said := cli("doctor")) and "SRUN_CPUS_PER_TASK" in said
+    variables.update(SLURM_NNODES="2")
+    assert "--gpus-per-task" not in cli("doctor")
 
 
 @pytest.fixture

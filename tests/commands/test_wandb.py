@@ -67,7 +67,6 @@ def test_a_preempted_run_goes_on_as_the_same_run_with_an_axis_for_each_stage(ser
     axes = {one.get("1") or one["2"]: metrics[one["5"] - 1]["1"] for one in metrics if "5" in one}
     assert {(name.split("/")[0], axis) for name, axis in axes.items()} == {
         ("dual", "dual/step"),
-        ("solver", "solver/iteration"),
         ("map", "map/step"),
     }
 

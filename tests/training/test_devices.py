@@ -21,7 +21,7 @@ def to_meta(batch):
 def step_on_meta(module, batch):
     """A meta tensor cannot be read by the host, nor mixed with a CPU tensor."""
     losses = []
-    module.descend, module.log = lambda *terms: losses.extend(terms), lambda *_: None
+    module.descend, module.log = lambda *terms, **_: losses.extend(terms), lambda *_, **__: None
     module.to("meta").training_step(type(batch)(*map(to_meta, batch)), 0)
     for loss in losses:
         loss.backward(retain_graph=True)

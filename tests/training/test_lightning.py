@@ -56,7 +56,7 @@ def test_a_logger_gets_the_curves_and_the_arguments(tmp_path):
     logger = CSVLogger(tmp_path)
     trainer(max_steps=100, logger=logger).fit(lot.DualOTModule(**COLD), data())
     rows = pd.read_csv(Path(logger.log_dir) / "metrics.csv")
-    assert rows["dual/objective"].count() == 2
+    assert rows["step"][rows["dual/objective"].notna()].tolist() == [0, 50, 100]
     assert (
         rows["dual/marginal_error"].dropna().iloc[-1]
         < rows["dual/marginal_error"].dropna().iloc[0] / 5

@@ -9,7 +9,7 @@ from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import borrowed_global_state, stream
 from lot.geometry.sampler import BATCH_SIZE, PairSampler
 from lot.geometry.validation import require_field_types, require_positive
-from lot.networks.architectures import Architecture, Network, network_from
+from lot.networks.architectures import Architecture, may_draw_at_random, network_from
 from lot.networks.averaging import MovingAverages
 from lot.networks.potentials import NetworkPotential
 from lot.networks.soap import SOAP_RATE, Soap
@@ -180,8 +180,7 @@ def _take_steps(run: AscentRun) -> None:
     weights = [one for _, live in pairs for one in live.parameters() if one.requires_grad]
     optimizer = Soap(list(dict.fromkeys(weights)), lr=0.0) if weights else None
     averages = MovingAverages(pairs)
-    # A user's network may draw from the global generator, for dropout.
-    own = any(not isinstance(live.network, Network) for _, live in pairs)
+    own = any(may_draw_at_random(live.network) for _, live in pairs)
     with borrowed_global_state(stream(seed, "dual", "training") if own else None):
         while not progress.stop_reason:
             x, y = sampler(progress.steps)
