@@ -27,6 +27,7 @@ nav:
   - clusters.md
   - cli.md
   - api.md
+  - lightning.md
   - reference.md
   - method.md
   - performance.md
