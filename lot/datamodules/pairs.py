@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -173,10 +173,15 @@ class PairDataModule(LightningDataModule):
         stage = self.trainer.lightning_module if self.trainer else None
         rank = self.trainer.global_rank if self.trainer else 0
         if hasattr(stage, "batch_source"):
-            return Epoch(stage.batch_source(), self.batches_per_epoch)  # type: ignore[union-attr, operator]
+            return self.epoch_for(stage)
         sampler = PairSampler(*self.measures, (self.batch_size,) * 2, self.seed, rank=rank)
         steps = itertools.count()
         return Epoch(lambda: sampler(next(steps)), self.batches_per_epoch)
+
+    def epoch_for(self, stage: Any) -> Epoch:
+        """Lightning may ask for its length before the stage has begun, and can draw batches."""
+        batch_source = cache(stage.batch_source)
+        return Epoch(lambda: batch_source()(), self.batches_per_epoch)
 
     def val_dataloader(self, split: str = "val") -> Epoch:
         sampler = PairSampler(*self.measures, (_EVALUATED_POINTS,) * 2, self.seed, split)

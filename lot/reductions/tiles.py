@@ -16,6 +16,7 @@ from lot.geometry.costs import Cost, Product, SquaredEuclidean, TileWriter
 from lot.geometry.regularizers import L2, Entropy
 from lot.reductions import meter
 from lot.reductions.backends import Fused, fused_for
+from lot.reductions.forks import make_forks_safe
 from lot.reductions.memory import (
     LARGEST_CPU_TILE_SIDE,
     halving_if_out_of_memory,
@@ -32,6 +33,8 @@ _BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bound
 _THIN_BLOCKS = 2  # Past this, a block's copy would leave the cache.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
 _last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)
+
+make_forks_safe()
 
 
 @contextmanager

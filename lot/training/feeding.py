@@ -1,13 +1,11 @@
 """Finds the data that a Trainer was given, be they a PairDataModule or the user's own loaders."""
 
-import functools
 from typing import Any
 
 from pytorch_lightning import Trainer
 
 from lot.datamodules.loaders import LoaderPair
 from lot.datamodules.pairs import PairDataModule
-from lot.geometry.sampler import Epoch
 
 
 def training_data(trainer: Trainer, stage: Any) -> PairDataModule | None:
@@ -18,8 +16,7 @@ def training_data(trainer: Trainer, stage: Any) -> PairDataModule | None:
             found = "reload_dataloaders_every_n_epochs would change the measures under the plan"
             raise ValueError(f"{found}; a loader that gives new samples each time needs no reload")
         data.share_among(trainer)
-        batch_source = functools.cache(stage.batch_source)  # It needs the stage to have begun.
-        _source(trainer.fit_loop).instance = Epoch(lambda: batch_source()(), data.batches_per_epoch)
+        _source(trainer.fit_loop).instance = data.epoch_for(stage)
     evaluated_data(trainer.fit_loop.epoch_loop.val_loop, "val")
     return data
 

@@ -36,7 +36,7 @@ def test_a_run_folder_has_everything(run):
     assert np.asarray(Image.open(run / "figures/before_after.png")).std() > 5
     rows = list(csv.DictReader((run / "metrics.csv").open()))
     errors = [float(row["dual/marginal_error"]) for row in rows if row["dual/marginal_error"]]
-    assert errors[0] == pytest.approx(summary["marginal_error"])
+    assert errors[-1] == pytest.approx(summary["marginal_error"])
     assert any(row["map/loss"] for row in rows)
 
 

@@ -59,7 +59,7 @@ def test_the_warm_start_and_the_whole_map_have_curves_in_the_table_and_in_tensor
     table, events = pd.read_csv(labelled / "run/metrics.csv"), []
     plan = lot.load(labelled / "run").plan
     lot.solve(*plan.problem.measures, on_iteration=events.append)
-    board = EventAccumulator(str(next((labelled / "board").rglob("events*"))), {"images": 0})
+    board = EventAccumulator(str(next((labelled / "board").rglob("events*")).parent), {"images": 0})
     board.Reload()
     for name, figure in (
         ("dual_objective", "objective"),

@@ -140,6 +140,18 @@ def test_each_form_of_configure_optimizers_takes_its_own_steps(stage, form):
         torch.testing.assert_close(move, -rates[0] * gradient, atol=1e-6, rtol=1e-3)
 
 
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_schedule_can_ask_the_trainer_for_its_steps(stage):
+    def configure(self):
+        steps = self.trainer.estimated_stepping_batches
+        rule = torch.optim.lr_scheduler.LinearLR(optimizer := one(self), 1, 0, steps)
+        return [optimizer], [{"scheduler": rule, "interval": "step"}]
+
+    fitter = trainer(max_epochs=2, limit_train_batches=2, callbacks=[record := Record()])
+    fitter.fit(module(stage, configure_optimizers=configure), data())
+    assert [rate / RATE for (rate,) in record.rates] == pytest.approx([1, 0.75, 0.5, 0.25])
+
+
 def test_no_optimizer_leaves_the_network_as_it_is():
     own = module("map", configure_optimizers=lambda self: None)
     trainer(max_steps=3).fit(own, data())

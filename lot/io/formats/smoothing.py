@@ -22,23 +22,27 @@ class Smoothing:
         reach: What a map does beyond an affine one spreads over this share of the photo's side.
         contrast: It spreads across about so much change of colour.
         grain: The rest spreads over so many pixels, which is two blocks of a JPEG.
-        grain_contrast: And across so much change of colour.
+        grain_step: A step of colour that is much larger is detail, which keeps its new contrast.
+        usual_deviation: Of a photo's colours. In a dimmer one, smaller changes count as much.
     """
 
     reach: float = 0.2
     contrast: float = 0.4
     grain: float = 16.0
-    grain_contrast: float = 0.08
+    grain_step: float = 0.04
+    usual_deviation: float = 0.2
 
     def __call__(self, photo: np.ndarray, mapped: np.ndarray, shown: np.ndarray) -> np.ndarray:
         """Both are (height, width, bands). Pixels that are not `shown` take no part."""
         photo, mapped = (np.where(shown[..., None], one, 0) for one in (photo, mapped))
         affine = _affine_fit(photo, mapped, shown)
-        steps = [_changes(photo, shown, axis) for axis in (0, 1)]
+        deviation = math.sqrt(photo[shown].var(0).mean()) or 1.0
+        unit = min(1.0, deviation / self.usual_deviation)
+        steps = [_changes(photo, shown, axis) / unit for axis in (0, 1)]
         reach = self.reach * math.sqrt(shown.size)
-        rest = _spread(mapped - affine, steps, reach=reach, contrast=self.contrast)
-        change = affine + rest - photo
-        return photo + _spread(change, steps, reach=self.grain, contrast=self.grain_contrast)
+        rest = _spread(mapped - affine, [1 / reach + one / self.contrast for one in steps])
+        lengths = [1 / self.grain + np.square(one / self.grain_step) for one in steps]
+        return photo + _spread(affine + rest - photo, lengths)
 
 
 def _affine_fit(photo: np.ndarray, mapped: np.ndarray, shown: np.ndarray) -> np.ndarray:
@@ -56,14 +60,15 @@ def _changes(photo: np.ndarray, shown: np.ndarray, axis: int) -> np.ndarray:
     return np.where(shown[1:] & shown[:-1], changes, np.inf)
 
 
-def _spread(
-    values: np.ndarray, steps: list[np.ndarray], *, reach: float, contrast: float
-) -> np.ndarray:
-    """The recursive filter of Gastal and Oliveira's domain transform (2011)."""
+def _spread(values: np.ndarray, lengths: list[np.ndarray]) -> np.ndarray:
+    """A blur over a length of 1, by the domain transform of Gastal and Oliveira (2011).
+
+    For each axis, `lengths` are those from each line of pixels to the next.
+    """
     for sweep in range(_SWEEPS):
         share = 2.0**-sweep * math.sqrt(3 / (4 - 4.0 ** (1 - _SWEEPS)))
-        for axis, changes in enumerate(steps):
-            weights = np.exp(-math.sqrt(2) / share * (1 / reach + changes / contrast))[..., None]
+        for axis, length in enumerate(lengths):
+            weights = np.exp(-math.sqrt(2) / share * length)[..., None]
             lines = values.swapaxes(0, axis).copy()
             for line, weight in enumerate(weights):
                 lines[line + 1] += weight * (lines[line] - lines[line + 1])
