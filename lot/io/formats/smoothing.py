@@ -42,7 +42,9 @@ class Smoothing:
         reach = self.reach * math.sqrt(shown.size)
         rest = _spread(mapped - affine, [1 / reach + one / self.contrast for one in steps])
         lengths = [1 / self.grain + np.square(one / self.grain_step) for one in steps]
-        return photo + _spread(affine + rest - photo, lengths)
+        result = photo + _spread(affine + rest - photo, lengths)
+        # Detail that is added back may pass black or white, which is no fault of the map's.
+        return result.clip(min(0, mapped.min()), max(1, mapped.max()))
 
 
 def _affine_fit(photo: np.ndarray, mapped: np.ndarray, shown: np.ndarray) -> np.ndarray:
