@@ -85,9 +85,9 @@ class Descent(LightningModule):
             self._resting = [
                 one for part in resting for one in part.parameters() if one.requires_grad
             ]
-            # DDP waits for a gradient of every parameter.
-            awaited = [0 * one.sum() for one in self._resting if self.progress.shared]
-            loss = sum([*losses[1:], *awaited], losses[0])
+            # DDP waits for a gradient of every parameter, which a step with a rest may not give.
+            awaited = self.trained_parameters() if resting and self.progress.shared else []
+            loss = sum([*losses[1:], *(0 * one.sum() for one in awaited)], losses[0])
         else:
             loss = self._idle_loss()
         self.latest_loss = loss
