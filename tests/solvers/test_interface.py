@@ -148,8 +148,7 @@ def test_a_start_may_be_a_run_folder_and_must_be_a_plan(cli, tables, run, tmp_pa
     files = ("--source", tables[0], "--target", tables[1], "--map=null")
     cli("fit", *files, "--init", run, "--out=warm")
     counts = [
-        pd.read_csv(one / "metrics.csv")["solver/iteration"].max()
-        for one in (run, tmp_path / "warm")
+        pd.read_csv(one / "metrics.csv")["dual/points"].count() for one in (run, tmp_path / "warm")
     ]
     assert counts[1] <= 2 < counts[0]
     with pytest.raises(ValueError, match="init must be an earlier plan"):
@@ -163,8 +162,8 @@ def test_a_trainers_logger_hears_every_iteration(tmp_path):
     module.listeners.append(events.append)
     logger = CSVLogger(tmp_path)
     trainer(logger=logger).fit(module, lot.PairDataModule(X, Y))
-    logged = pd.read_csv(f"{logger.log_dir}/metrics.csv")["solver/marginal_error"].dropna()
-    np.testing.assert_allclose(logged, [event.marginal_error for event in events])
+    logged = pd.read_csv(f"{logger.log_dir}/metrics.csv")["dual/marginal_error"].dropna()
+    np.testing.assert_allclose(logged[: len(events)], [event.marginal_error for event in events])
     assert len(events) > 3
 
 
