@@ -29,7 +29,7 @@ try:
     from sklearn import get_config
     from sklearn.base import BaseEstimator
     from sklearn.exceptions import NotFittedError
-    from sklearn.utils import Tags, TransformerTags, check_array
+    from sklearn.utils import check_array
 except ImportError:
     # Fitting and transforming need nothing of scikit-learn's; cloning and pipelines do.
     if not TYPE_CHECKING:
@@ -233,7 +233,9 @@ class TransportTransformer(BaseEstimator):
             self._sklearn_output_config = {"transform": transform}
         return self
 
-    def __sklearn_tags__(self) -> "Tags":
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import TransformerTags  # Before 1.6 there is none, and no such call.
+
         tags = super().__sklearn_tags__()
         tags.transformer_tags = TransformerTags(preserves_dtype=["float64", "float32"])
         tags.input_tags.sparse = True

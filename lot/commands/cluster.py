@@ -39,6 +39,10 @@ def _slurm_tasks() -> int:
     return int(_slurm("STEP_NUM_TASKS", "NTASKS", default="1"))
 
 
+def _slurm_nodes() -> int:
+    return int(_slurm("STEP_NUM_NODES", "NNODES", "JOB_NUM_NODES", default="1"))
+
+
 def launched_world() -> World | None:
     """The world of torchrun or srun, if either started this process.
 
@@ -60,7 +64,7 @@ def launched_world() -> World | None:
 
 def _adopt_slurm(tasks: int) -> int:
     """Returns the tasks on a node, as Lightning must see them."""
-    nodes = int(_slurm("STEP_NUM_NODES", "NNODES", "JOB_NUM_NODES", default="1"))
+    nodes = _slurm_nodes()
     rank, node, local, per_node = *map(_slurm, ("PROCID", "NODEID", "LOCALID")), -(-tasks // nodes)
     if torch.cuda.device_count() == 1:
         # A task that is bound to its own GPU sees no other, as if it had a node to itself.
@@ -76,9 +80,8 @@ def _adopt_slurm(tasks: int) -> int:
 
 def slurm_hazards() -> list[str]:
     """What is known to break or slow a job that srun has started in this way."""
-    tasks, hazards = _slurm_tasks(), []
-    nodes = int(_slurm("STEP_NUM_NODES", "NNODES", "JOB_NUM_NODES", default="1"))
-    if tasks > nodes and torch.cuda.device_count() == 1:
+    hazards = []
+    if _slurm_tasks() > _slurm_nodes() and torch.cuda.device_count() == 1:
         hazards.append(
             "this task sees only one GPU, as with --gpus-per-task=1, and NCCL may then fail with "
             "'invalid device ordinal' or hang; ask for --gpus-per-node, or add --gpu-bind=none"

@@ -37,7 +37,7 @@ class StepLog(Callback):
     def on_train_batch_end(self, trainer: Trainer, stage: Any, *_: Any) -> None:
         figures: dict[str, Tensor] = stage.step_figures
         steps, every = stage.progress.steps, trainer.log_every_n_steps  # type: ignore[attr-defined]
-        is_due = steps and not stage.accumulated and (steps % every == 0 if every else False)
+        is_due = steps and every and steps % every == 0 and not stage.accumulated
         if figures and trainer.loggers and is_due:
             log_point(stage, {name: float(value) for name, value in figures.items()})
         stage.step_figures = {}
