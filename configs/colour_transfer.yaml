@@ -5,3 +5,7 @@ data:
   init_args: {source: source.png, target: target.png}
 dual:
   tol: 0.02
+# The change is smoothed along the photo's edges afterwards, so a sharper map would not show.
+map:
+  max_steps: 600
+refine: false

@@ -71,11 +71,7 @@ def ranks(folder: Path, device: str) -> None:
                 stdout=sys.stderr,
             )
             with (out / "metrics.csv").open() as file:
-                moments = [
-                    float(row["dual/seconds"])
-                    for row in csv.DictReader(file)
-                    if not row["solver/iteration"]
-                ]
+                moments = [float(row["dual/seconds"]) for row in csv.DictReader(file)]
             rate = devices * steps * batch**2 / (moments[-1] - moments[0]) / 1e6
             rates[devices - 1].append(rate)
         one, two = map(statistics.mean, rates)

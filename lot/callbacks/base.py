@@ -41,13 +41,14 @@ class MapCallback(Callback):
         """The figures that this callback logs, and adds to a run's summary."""
         return {}
 
-    def glance(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+    def interim_figures(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
         """The same figures during training, where they may be measured on fewer rows."""
         return self.summarize(transport, data)
 
     def measure(self, stage: MapStage, final: bool) -> None:
         """Look at `stage.transport`. Every rank calls this."""
-        if figures := (self.summarize if final else self.glance)(stage.transport, stage.data):
+        figures_of = self.summarize if final else self.interim_figures
+        if figures := figures_of(stage.transport, stage.data):
             log_figures(stage, figures)
         self.final_figures = figures if final else None
 

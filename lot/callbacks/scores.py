@@ -18,7 +18,6 @@ from lot.reductions.tiles import nearest_neighbours
 from lot.results.transport import Transport
 
 _BATCHES, _BATCH_POINTS = 8, 4096  # Enough for the score's second digit.
-_GLANCE_WORK, _FEWEST_GLANCED = 1 << 34, 1000  # Multiply-adds, which take a fifth of a second.
 _MOST_ASKED, _NEIGHBOURS = 10_000, 10  # The agreement is then steady to a few tenths.
 
 
@@ -26,7 +25,12 @@ class KNNAccuracy(MapCallback):
     """The target's 1-NN accuracy on the mapped source, beside that on the source as it is.
 
     It does nothing unless both sides have (n,) labels, and leaves out rows whose label is missing.
-    Before its last look, it asks the same few thousand rows of a large target.
+
+    Args:
+        looks: How many times it is measured, from before the first step to the end.
+        interim_work: Before the end, it is measured on as many of the target's rows as take this
+            many multiply-adds, which is a fifth of a second. They are the same rows each time.
+        min_queries: But on this many rows at the least.
 
     Example:
         >>> import lot
@@ -35,15 +39,18 @@ class KNNAccuracy(MapCallback):
         {'knn_accuracy': 100.0, 'knn_accuracy_source_only': 50.0}
     """
 
-    def __init__(self, looks: int = 6) -> None:
+    def __init__(
+        self, looks: int = 6, *, interim_work: float = 2**34, min_queries: int = 1000
+    ) -> None:
         super().__init__(looks)
+        self.interim_work, self.min_queries = interim_work, min_queries
         self._source_only: tuple[PairDataModule, float] | None = None
 
     def summarize(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
         return self._figures(transport, data, most_work=math.inf)
 
-    def glance(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
-        return self._figures(transport, data, most_work=_GLANCE_WORK)
+    def interim_figures(self, transport: Transport, data: PairDataModule) -> dict[str, float]:
+        return self._figures(transport, data, most_work=self.interim_work)
 
     def _figures(
         self, transport: Transport, data: PairDataModule, *, most_work: float
@@ -56,7 +63,7 @@ class KNNAccuracy(MapCallback):
         before, after = data.layouts
         original = before.decode(source.points)
         mapped = after.encode(transport(original, warn=False).flatten(1))
-        queries = max(_FEWEST_GLANCED, most_work / mapped.numel())
+        queries = max(self.min_queries, most_work / mapped.numel())
         figures = {"knn_accuracy": _accuracy(mapped, source, target, most_queries=queries)}
         if source.dim != target.dim:
             return figures
@@ -117,7 +124,7 @@ def _accuracy(
     assert source.labels is not None and target.labels is not None
     held, asked = (_labelled(cloud).nonzero()[0] for cloud in (source, target))
     if len(asked) > most_queries:
-        order = torch.randperm(len(asked), generator=stream("glance")).numpy()
+        order = torch.randperm(len(asked), generator=stream("queries")).numpy()
         asked = asked[order[: int(most_queries)]]
     # The search is split across ranks, and each gets the whole answer.
     metric = NearestNeighbourAccuracy(sync_on_compute=False)

@@ -58,6 +58,14 @@ class Assembly:
         data.seed = self.options.seed
         return data
 
+    def require_data_of(self, checkpoint: dict[str, Any]) -> None:
+        """Lightning keeps their state under the name of whichever DataModule read them."""
+        for state in checkpoint.values():
+            if isinstance(state, dict) and "fingerprints" in state:
+                self.data.load_state_dict(state)
+                if self.plan is None and self.options.dual.options.use_labels:
+                    self.data.require_same_classes(state)
+
     def pipeline(self, begun_refiner: RefinerKind | None) -> Pipeline:
         return Pipeline(
             self.data,

@@ -11,8 +11,6 @@ from lot.commands.config import Flags
 from lot.io.archive import CONFIG_FILE
 from lot.solvers.outcome import Outcome
 
-_SPENT = (Outcome.MAX_STEPS, Outcome.MAX_SECONDS, Outcome.STOPPED)
-
 
 class Branch:
     """The checkpoint at `path`, with those of the stages before it if it lies in a run folder."""
@@ -25,7 +23,7 @@ class Branch:
         if not (isinstance(checkpoint, dict) and "lot" in checkpoint):
             raise ValueError(f"{path} is not a checkpoint of one of lot's modules")
         self.stage = _stage_of(checkpoint, path)
-        self.is_spent = checkpoint["lot"]["progress"]["stop_reason"] in _SPENT
+        self.is_spent = checkpoint["lot"]["progress"]["stop_reason"] in Outcome.of_budgets()
         runs = (one for one in path.resolve().parents if (one / run_folder.CHECKPOINTS).is_dir())
         self.origin = next((one for one in runs if (one / CONFIG_FILE).is_file()), None)
         order = list(run_folder.STAGE_TITLES)
@@ -51,9 +49,7 @@ class Branch:
             raise ValueError(f"{found}; leave it in its run folder, or give its plan with --plan")
         self.files = {stage: file for stage, file in self.files.items() if stage in stages}
         for file in self.files.values():
-            _, fingerprints = read_checkpoint(file)["lot"].get("data", (None, None))
-            if fingerprints:
-                assembly.data.load_state_dict({"fingerprints": fingerprints})
+            assembly.require_data_of(read_checkpoint(file))
 
     def copy_to(self, folder: Path) -> None:
         for stage, file in self.files.items():

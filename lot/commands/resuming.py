@@ -130,14 +130,12 @@ def require_same_data(assembly: Assembly, folder: Path, flags: Flags) -> None:
     paths = [
         run_folder.checkpoint_path(folder, one) for one in run_folder.checkpointed_stages(folder)
     ]
-    states = [read_checkpoint(path)[type(data).__qualname__] for path in paths]
+    checkpoints = [read_checkpoint(path) for path in paths]
     try:
         if assembly.plan is not None:
             data.require_those_of(assembly.plan)
-        for state in states:
-            data.load_state_dict(state)
-            if assembly.plan is None and assembly.options.dual.options.use_labels:
-                data.require_same_classes(state)
+        for checkpoint in checkpoints:
+            assembly.require_data_of(checkpoint)
     except ValueError as error:
         files = [pair for pair in flags if key_of(pair[0]).startswith("data.")]
         parts = [*moves(folder, config), str(error), _new_run(folder, files)]

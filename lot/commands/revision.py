@@ -83,7 +83,7 @@ class Revision:
         title = run_folder.STAGE_TITLES[stage.name]
         if ended_by == Outcome.MAX_SECONDS and more_steps and not more_time:
             raise ValueError(f"{title} has used up its time; {self._without_time_limit(time_keys)}")
-        if ended_by not in (Outcome.MAX_STEPS, Outcome.MAX_SECONDS, Outcome.STOPPED):
+        if ended_by not in Outcome.of_budgets():
             if more_steps or more_time:
                 self._notes.append(f"{title} stays as it is, since {Outcome(ended_by).message}")
         elif more_time if ended_by == Outcome.MAX_SECONDS else more_steps:

@@ -53,7 +53,8 @@ class LoaderPair(PairDataModule):
 
     def share_among(self, trainer: Trainer) -> None:
         """An epoch gets as much shorter as it would once Lightning had sharded the loaders."""
-        if all(_visits_all_rows(loader) and not _is_sharded(loader) for loader in self.loaders):
+        shards = trainer._accelerator_connector.use_distributed_sampler
+        if shards and all(_visits_all_rows(one) and not _is_sharded(one) for one in self.loaders):
             self.batches_per_epoch = math.ceil(self.batches_per_epoch / trainer.world_size)
 
     def is_same_as(self, other: PairDataModule) -> bool:

@@ -30,6 +30,11 @@ class Outcome(StrEnum):
         member._value_, member.message = value, message
         return member
 
+    @classmethod
+    def of_budgets(cls) -> tuple["Outcome", ...]:
+        """Those after which a run with a larger budget would go on."""
+        return cls.MAX_STEPS, cls.MAX_SECONDS, cls.STOPPED
+
 
 class ConvergenceWarning(UserWarning):
     """The marginal error, (E|E_nu H - 1| + E|E_mu H - 1|) / 2, or the cost's is too large.

@@ -158,8 +158,7 @@ class Stage(Descent):
 
     def step_stream(self, name: str) -> torch.Generator:
         """For a step's own draws, beside its batch."""
-        batch = [self.accumulated] if self.accumulated else []
-        return self.stream(name, self.global_rank, self.progress.steps, *batch)
+        return self.stream(name, self.global_rank, self.batch_key)
 
     def log_step(self, name: str, value: Tensor) -> None:
         """Monitors get it at once, and loggers on the axes of the stage's other curves."""

@@ -139,3 +139,14 @@ def test_a_checkpoint_of_the_users_goes_on_to_the_same_end_in_a_new_folder(cli, 
     assert "have changed" in cli("fit", "--ckpt_path", tenth, "--standardize", fails=True)
     assert "--resume run" in cli("fit", "--ckpt_path=run", fails=True)
     assert "not a checkpoint" in cli("fit", "--ckpt_path=run/transport.pt", fails=True)
+
+
+def test_a_checkpoint_that_labels_steered_needs_the_same_classes(cli):
+    table = pd.DataFrame(X).add_prefix("c").assign(kind=np.arange(len(X)) % 2)
+    table.to_csv("a.csv", index=False)
+    table.drop(columns="kind").add(1).to_csv("b.csv", index=False)
+    files = ("--source=a.csv", "--target=b.csv", "--label_column=kind", "--use_labels")
+    cli("fit", *files, "--map.max_steps=2", "--out=run")
+    table.assign(kind=np.arange(len(X)) % 3).to_csv("a.csv", index=False)
+    said = cli("fit", "--ckpt_path=run/checkpoints/map.ckpt", "--out=branch", fails=True)
+    assert "classes have changed" in said

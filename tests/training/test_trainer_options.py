@@ -210,9 +210,8 @@ ARGUMENTS = {
         "would change the measures",
         [DataLoader(X, 8), DataLoader(Y, 8)],
     ),
-    # Lightning's own litmodels uploads the checkpoints, if it is installed.
-    "model_registry": Works(
-        {"model_registry": "name", "enable_checkpointing": True}, lambda run: files("*.ckpt")
+    "model_registry": Refused(
+        {"model_registry": "name", "enable_checkpointing": True}, "litmodels"
     ),
 }
 SAVING, BARS = {"enable_checkpointing": True}, {"enable_progress_bar": True}
