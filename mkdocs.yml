@@ -21,6 +21,7 @@ nav:
   - own-data.md
   - choosing.md
   - plans.md
+  - batches.md
   - generating.md
   - solvers.md
   - troubleshooting.md

@@ -1,5 +1,4 @@
 from .api import (
-    VerdictWarning as VerdictWarning,
     fit as fit,
     solve as solve,
 )
@@ -39,10 +38,15 @@ from .networks.backbones import Backbone as Backbone
 from .pairing import OTPlanSampler as OTPlanSampler
 from .problems.problem import Problem as Problem
 from .problems.recipe import Recipe as Recipe
+from .reporting.populations import (
+    plot_batches as plot_batches,
+    plot_transitions as plot_transitions,
+)
+from .results.alignment import Alignment as Alignment
 from .results.coverage import ExtrapolationWarning as ExtrapolationWarning
 from .results.plan import Plan as Plan
 from .results.transport import Transport as Transport
-from .results.verdict import Verdict as Verdict
+from .results.verdict import Verdict as Verdict, VerdictWarning as VerdictWarning
 from .solvers.base import Solver as Solver
 from .solvers.budget import Budget as Budget
 from .solvers.continuous import ContinuousSolver as ContinuousSolver
@@ -61,6 +65,8 @@ from .solvers.stochastic.dual import DualAscent as DualAscent
 from .solvers.stochastic.mixture import MixtureFit as MixtureFit
 from .solvers.stochastic.semidiscrete import SemiDiscreteAscent as SemiDiscreteAscent
 from .solvers.stochastic.semidual import SemiDualAscent as SemiDualAscent
+from .tasks.align import align as align
+from .tasks.barycenter import Barycenter as Barycenter, barycenter as barycenter
 from .training.barycentric import BarycentricMapModule as BarycentricMapModule
 from .training.brenier import BrenierModule as BrenierModule
 from .training.dual import DualOTModule as DualOTModule

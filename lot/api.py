@@ -23,29 +23,19 @@ from lot.reductions.workers import sharing_work
 from lot.results.inspection import data_advice
 from lot.results.layout import match_frames, standardized
 from lot.results.plan import Plan
+from lot.results.populations import PopulationCheck
 from lot.results.showing import show_iteration
 from lot.results.transport import Transport
-from lot.results.verdict import map_advice, mass_advice, plan_advice
+from lot.results.verdict import VerdictWarning, map_advice, mass_advice, plan_advice
 from lot.solvers.base import Solver, run_solver
 from lot.solvers.budget import Budget, Deadline
 from lot.solvers.events import Listener
-from lot.solvers.label_inference import LabelInference
-from lot.solvers.options import Options
+from lot.solvers.labels.inference import LabelInference
+from lot.solvers.options import Options, Shares
 from lot.solvers.outcome import ConvergenceWarning
 
 _CALLER = 4  # The frames from a warning up to the user's line.
 _USABLE_TIME = 0.97  # The rest of a time limit is for handing back the result.
-
-
-class VerdictWarning(UserWarning):
-    """The default answer is in doubt, for a reason that the result's `verdict` gives too.
-
-    Example:
-        >>> with warnings.catch_warnings(record=True, action="always") as caught:
-        ...     plan = solve(range(50), [*range(49), 999_999])
-        >>> str(caught[0].message)[:42]
-        "the target's row 49 lies far from the rest"
-    """
 
 
 @torch.inference_mode(False)
@@ -77,6 +67,7 @@ def solve(
     solver: str | Solver = "auto",
     init: Init = None,
     on_iteration: Listener | None = None,
+    shares: Shares = "fixed",
 ) -> Plan:
     """Solve min over couplings pi of E_pi[c(x, y)] + epsilon R(pi).
 
@@ -113,6 +104,9 @@ def solve(
             "continuous", or a Solver.
         init: An earlier plan or transport to begin from, which may be between other points.
         on_iteration: A function that is called with each of the solver's iterations.
+        shares: "free" if the sides' populations differ in size, or are missing on one side. The
+            plan then moves only the mass that they have in common, and a map keeps every row in
+            its population. "fixed" moves all of the source onto all of the target.
 
     Example:
         >>> plan = solve([[0.0], [1.0]], [[2.0], [3.0]], epsilon=0.05)
@@ -144,6 +138,7 @@ def solve(
         tol=tol,
         max_steps=max_steps,
         warm_start=warm_start,
+        shares=shares,
     )
     job = _Job(options, max_seconds=max_seconds, seed=int(seed), init=init, listener=on_iteration)
     job.read(
@@ -193,6 +188,7 @@ def fit(
     init: Init = None,
     on_iteration: Listener | None = None,
     clamp: bool = True,
+    shares: Shares = "fixed",
 ) -> Transport:
     """Solve the plan, then learn f: min over f of E_pi |y - f(x)|^2.
 
@@ -232,6 +228,7 @@ def fit(
         tol=tol,
         max_steps=max_steps,
         warm_start=warm_start,
+        shares=shares,
     )
     job = _Job(options, max_seconds=max_seconds, seed=int(seed), init=init, listener=on_iteration)
     job.read(
@@ -349,7 +346,9 @@ def _warnings_about(transport: Transport) -> list[Warning]:
     if plan.recipe.default_epsilon:
         found += map(VerdictWarning, mass_advice(plan) + data_advice(plan.problem))
         if transport.forward_map is not None:
-            found += map(VerdictWarning, map_advice(transport, transport.verdict))
+            verdict = transport.verdict
+            advice = PopulationCheck().advice(verdict) + map_advice(transport, verdict)
+            found += map(VerdictWarning, advice)
     return found
 
 

@@ -36,6 +36,7 @@ _FIT_FLAGS = {
     "ckpt_path": "go on from this checkpoint, in a new run folder",
     "optimizer": "an optimizer of torch's for the networks, such as AdamW, with --optimizer.lr",
     "lr_scheduler": "a scheduler for its rate, such as StepLR, with --lr_scheduler.step_size",
+    "shares": "free if the sides' populations differ in size, or are missing (default: fixed)",
     "inverse": "true to learn the map back too",
     "refine": "true, false or auto: whether to remove the blur in a third stage",
     "map.debias": "true, false or auto: whether to undo the shrinkage that the blur causes",
@@ -77,6 +78,39 @@ _READING_FLAGS: dict[str, dict] = {
 }
 
 
+def _align_parser(commands: Any) -> argparse.ArgumentParser:
+    text = "correct the batches of a file, whatever the shares of their populations"
+    align = commands.add_parser("align", help=text, description=text, allow_abbrev=False)
+    align.add_argument("--input", type=Path, required=True, help="a table or AnnData")
+    align.add_argument("--output", type=Path, required=True, help="its suffix names the format")
+    batches = align.add_mutually_exclusive_group()
+    batches.add_argument("--batch_column", help="the column, or the key of obs, with the batches")
+    batches.add_argument("--batch", help="the one batch that all rows are of")
+    align.add_argument("--reference", help="the batch that stays (default: the most typical)")
+    align.add_argument("--columns", help=_FIT_FLAGS["columns"])
+    align.add_argument("--label_column", help="a column of types, which only colours the picture")
+    align.add_argument("--output_obsm", help="write AnnData's result to this embedding")
+    align.add_argument("--arcsinh", type=float, help=_FIT_FLAGS["arcsinh"])
+    align.add_argument("--save", type=Path, help="also write the alignment, for use on other rows")
+    align.add_argument("--alignment", type=Path, help="use this one, and add any new batches to it")
+    align.add_argument("--picture", type=Path, help="also draw the rows before and after")
+    align.add_argument("--seed", type=int, default=0)
+    return align
+
+
+def _barycenter_parser(commands: Any) -> argparse.ArgumentParser:
+    text = "average the clouds of several files"
+    mean = commands.add_parser("barycenter", help=text, description=text, allow_abbrev=False)
+    mean.add_argument("inputs", type=Path, nargs="+", help="tables or arrays")
+    mean.add_argument("--output", type=Path, required=True, help="a table or an array")
+    mean.add_argument("--weights", type=float, nargs="+", help="one for each file (default: equal)")
+    mean.add_argument("--count", type=int, help="its points (default: the smallest file's rows)")
+    mean.add_argument("--columns", help=_FIT_FLAGS["columns"])
+    mean.add_argument("--epsilon", type=float, help=_FIT_FLAGS["epsilon"])
+    mean.add_argument("--seed", type=int, default=0)
+    return mean
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("lot", description="Large-scale optimal transport.")
     parser.add_argument("--version", action="version", version=f"lot {__version__}")
@@ -113,9 +147,9 @@ def _parser() -> argparse.ArgumentParser:
     transform.add_argument("--flag_outside", action="store_true", help=text)
     text = "whether to smooth an image's change along its edges (default: for a photo in colour)"
     transform.add_argument("--smooth", choices=["true", "false"], help=text)
-    for flag, options in _READING_FLAGS.items():
-        fit.add_argument(f"--{flag}", **options)
-        transform.add_argument(f"--{flag}", **options)
+    for command in (fit, transform, _align_parser(commands), _barycenter_parser(commands)):
+        for flag, options in _READING_FLAGS.items():
+            command.add_argument(f"--{flag}", **options)
     plan = on_a_run("plan", "list the plan's largest entries: source, target and mass")
     plan.add_argument("--output", type=Path, required=True, help="a table")
     choice = plan.add_mutually_exclusive_group()
@@ -127,6 +161,17 @@ def _parser() -> argparse.ArgumentParser:
     labels.add_argument("--label_column", help="their column, in that file or in the source")
     labels.add_argument("--missing", help="a class that means no label, such as Unknown or -1")
     labels.add_argument("--input", type=Path, help="the AnnData to copy (default: the target)")
+    transitions = on_a_run("transitions", "tabulate the mass that moves from class to class")
+    for side in ("source", "target"):
+        text = f"a file with the {side}'s classes (default: the run's own)"
+        transitions.add_argument(f"--{side}_labels", type=Path, help=text)
+    transitions.add_argument("--label_column", help="their column, in those files or in the data")
+    transitions.add_argument("--missing", help="a class that means no label, such as Unknown or -1")
+    transitions.add_argument("--picture", type=Path, help="also draw a heat map")
+    marginals = on_a_run("marginals", "list the mass that each row gives or gets")
+    novelty = on_a_run("novelty", "score how unlike anything in the source each target row is")
+    for command in (transitions, marginals, novelty):
+        command.add_argument("--output", type=Path, required=True, help="a table")
     sample = on_a_run("sample", "map fresh samples of the source")
     sample.add_argument("--count", type=int, default=64)
     sample.add_argument("--output", type=Path, required=True, help="a picture, table or array")

@@ -22,6 +22,7 @@ from lot.results.carrying import pulled_labels
 from lot.results.layout import by_name
 from lot.results.transport import Transport
 from lot.solvers.base import Solver
+from lot.solvers.options import Shares
 
 Result = TypeVar("Result")
 
@@ -71,10 +72,13 @@ def _checked(samples: ArrayLike) -> ArrayLike:
     return checked if samples.dtype == object else samples
 
 
+def _is_called_from(module: str) -> bool:
+    return any(frame.f_globals.get("__name__") == module for frame, _ in traceback.walk_stack(None))
+
+
 def _warn_if_cut_to_a_fold(Xs: ArrayLike, Xt: ArrayLike) -> None:
     """Cross-validation cuts whatever has the source's length, and leaves no other sign of it."""
-    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
-    if "sklearn.model_selection._validation" in callers and _length(Xs) == _length(Xt):
+    if _is_called_from("sklearn.model_selection._validation") and _length(Xs) == _length(Xt):
         warnings.warn(
             "cross-validation seems to have cut the target by the source's folds, as the two have "
             "the same length; give it as TransportTransformer(target=...), which keeps it whole",
@@ -122,6 +126,7 @@ class TransportTransformer(BaseEstimator):
     target: ArrayLike = None
     solver: str | Solver = "auto"
     clamp: bool = True
+    shares: Shares = "fixed"
 
     __metadata_request__fit: ClassVar = {"Xt": True}
 
@@ -165,7 +170,11 @@ class TransportTransformer(BaseEstimator):
 
     def _target_for(self, Xs: ArrayLike, Xt: ArrayLike) -> Any:
         target = self.target if Xt is None else Xt
-        has_columns = math.prod(getattr(Xs, "shape", ())[1:]) > 1
+        shape = getattr(Xs, "shape", ())
+        # A vector is a Pipeline's labels, but elsewhere it may be the target of a single column.
+        has_columns = math.prod(shape[1:]) > 1 or (
+            len(shape) > 1 and _length(Xs) == _length(Xt) and _is_called_from("sklearn.pipeline")
+        )
         if target is None or (getattr(target, "ndim", 2) == 1 and has_columns):
             remedy = "call fit(Xs, Xt), set target=, or in a Pipeline fit(X, y, STEP__Xt=target)"
             raise ValueError(f"there is no target to map onto: {remedy}")

@@ -37,7 +37,9 @@ def readers_folder(tmp_path, monkeypatch):
     x["type"] = np.where(x["a"] > 0, "T", "B")
     for name, table in (("a", x), ("b", y), ("new", x)):
         table.to_csv(f"{name}.csv", index=False)
-    cells = pd.concat([x.assign(batch="A"), y.assign(batch="B")], ignore_index=True).rename(str)
+    cells = pd.concat(
+        [x.assign(batch="A"), y.assign(batch="B", type="T")], ignore_index=True
+    ).rename(str)
     embedding = {"X_pca": cells[list("abc")].to_numpy()}
     anndata.AnnData(obs=cells[["batch", "type"]], obsm=embedding).write_h5ad("cells.h5ad")
     Path("run.yaml").write_text("data: {source: a.csv, target: b.csv}\nmap: {max_steps: 9}")
@@ -115,6 +117,11 @@ def example(name, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_label_transfer_example(tmp_path, monkeypatch):
     assert example("label_transfer", tmp_path, monkeypatch)["accuracy"] > 0.85
+
+
+@pytest.mark.slow
+def test_the_batch_correction_example(tmp_path, monkeypatch):
+    assert example("batch_correction", tmp_path, monkeypatch)["auroc"] > 0.95
 
 
 @pytest.mark.slow

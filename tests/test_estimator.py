@@ -82,3 +82,10 @@ def test_cross_validation_keeps_the_target_whole_or_says_that_it_cut_it():
     assert not any("folds" in str(one.message) for one in caught)
     with pytest.warns(UserWarning, match="cut the target by the source's folds"):
         assert target_rows(params={"transporttransformer__Xt": Y}) == {20}
+
+
+def test_a_pipeline_of_one_column_does_not_take_its_labels_for_the_target():
+    from sklearn.pipeline import make_pipeline
+
+    with pytest.raises(ValueError, match="no target"):
+        make_pipeline(lot.TransportTransformer()).fit(np.arange(9.0)[:, None], np.arange(9) % 3)

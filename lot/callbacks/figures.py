@@ -15,6 +15,7 @@ from torch import Tensor
 from torchvision.utils import make_grid
 
 from lot.geometry.randomness import stream
+from lot.reporting.drawing import missing_glyphs_ignored
 from lot.results.transport import Transport
 
 SOURCE_COLOUR, TARGET_COLOUR, MAPPED_COLOUR = "#2a78b5", "#d9822b", "#2c9c69"
@@ -23,8 +24,13 @@ _SHOWN_POINTS = 2000  # More would paint over one another.
 
 def to_image(figure: Figure) -> Image.Image:
     canvas = FigureCanvasAgg(figure)
-    canvas.draw()
+    with missing_glyphs_ignored():
+        canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def _shortened(name: str, length: int = 36) -> str:
+    return name if len(name) <= length else name[: length - 1] + "\N{HORIZONTAL ELLIPSIS}"
 
 
 def _panels(titles: list[str], size: float = 3.4) -> tuple[Figure, list[Axes]]:
@@ -43,7 +49,7 @@ def _as_viewed(transport: Transport) -> Transport:
 
 def _drawn(transport: Transport, count: int, seed: int = 0) -> tuple[Tensor, Tensor]:
     """Flat samples of the source and of the target, in the user's units, without far rows."""
-    problem = transport.plan.problem
+    problem = transport.plan.problem.as_given
 
     def draw(side: int) -> Tensor:
         core = problem.core.measures[side]
@@ -130,8 +136,8 @@ def before_after_figure(transport: Transport) -> Figure:
                 _scatter(panel, points, colour, label)
                 panel.set_ylim(*limits[:, 1])
         panel.set_xlim(*limits[:, 0])
-        panel.set_xlabel(names[0], parse_math=False)
-        panel.set_ylabel(names[1], parse_math=False)
+        panel.set_xlabel(_shortened(names[0]), parse_math=False)
+        panel.set_ylabel(_shortened(names[1]), parse_math=False)
         _legend(panel)
     return figure
 

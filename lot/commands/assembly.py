@@ -10,7 +10,7 @@ from lot.commands import folder as run_folder
 from lot.commands.config import FitCLI
 from lot.datamodules.pairs import PairDataModule
 from lot.geometry.validation import require_positive
-from lot.io.archive import TRANSPORT_FILE, load
+from lot.io.archive import TRANSPORT_FILE, load_transport
 from lot.results.plan import Plan
 from lot.training.brenier import BrenierModule
 from lot.training.choices import RefinerKind
@@ -22,7 +22,7 @@ class PlanData(PairDataModule):
     """The points that a plan holds, with their weights, labels, names and units."""
 
     def __init__(self, plan: Plan, *, batch_size: int) -> None:
-        super().__init__(*plan.problem.measures, batch_size=batch_size)
+        super().__init__(*plan.problem.as_given.measures, batch_size=batch_size)
         self.layouts, self.kind = plan.layouts, plan.kind
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -41,7 +41,9 @@ class Assembly:
         self.options = options = self.cli.config_init
         require_positive(max_seconds=options.max_seconds)
         if options.plan and self.plan is None:
-            self.plan = load(self._own_plan() or options.plan, trusted=options.trusted).plan
+            self.plan = load_transport(
+                self._own_plan() or options.plan, trusted=options.trusted
+            ).plan
 
     def _own_plan(self) -> Path | None:
         """The run that gave the plan may since have moved, or have been trained further."""

@@ -7,7 +7,7 @@ from typing import Any
 from lot.callbacks.checkpoints import read_checkpoint, reschedule
 from lot.commands import folder as run_folder
 from lot.commands.assembly import Assembly
-from lot.commands.config import Flags
+from lot.commands.config import Flags, key_of
 from lot.io.archive import CONFIG_FILE
 from lot.solvers.outcome import Outcome
 
@@ -36,7 +36,11 @@ class Branch:
 
     def with_config(self, flags: Flags) -> Flags:
         """Unless the flags name a config, it is that of the checkpoint's run."""
-        if self.origin is None or any(flag == "config" for flag, _ in flags):
+        keys = {key_of(flag).partition(".")[0] for flag, _ in flags}
+        if self.origin is None and keys.isdisjoint({"config", "data", "plan"}):
+            remedy = "give its run's config with --config, and for a map that run as --plan too"
+            raise ValueError(f"the checkpoint lies in no run folder; {remedy}")
+        if self.origin is None or "config" in keys:
             return flags
         return [("config", str(self.origin / CONFIG_FILE)), *flags]
 

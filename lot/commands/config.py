@@ -18,6 +18,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 import lot
 from lot.commands import optimizers
 from lot.commands.cluster import World, in_sweep
+from lot.commands.parser_errors import cause_in
 from lot.commands.places import Config, places_in
 from lot.commands.tracking import WandbOptions
 from lot.datamodules.files import FileDataModule
@@ -37,6 +38,7 @@ Flags = list[tuple[str, str | None]]
 _ALIASES = {
     "epsilon": "dual.epsilon",
     "use_labels": "dual.use_labels",
+    "shares": "dual.shares",
     "solver": "dual.solver",
     "init": "dual.init",
     **{name: f"data.{name}" for name in inspect.signature(FileDataModule).parameters},
@@ -171,7 +173,7 @@ class FitCLI(LightningCLI):
                     parser_kwargs={"prog": "lot fit", "exit_on_error": False, "dump_header": None},
                 )
             except ArgumentError as error:
-                raise ValueError(f"bad config: {error}") from None
+                raise ValueError(f"bad config: {cause_in(str(error))}") from None
 
     def add_default_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         add = parser.add_argument

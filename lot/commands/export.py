@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from lot.io.archive import load
+from lot.io.archive import load_transport
 
 
 def run(run: Path, trusted: bool, output: Path, inverse: bool, steps: int | None) -> None:
-    load(run, trusted=trusted).with_steps(steps).export(output, inverse=inverse)
+    load_transport(run, trusted=trusted).with_steps(steps).export(output, inverse=inverse)
     print(f"Wrote {output}")

@@ -23,7 +23,8 @@ from lot.commands.advice import command, note
 from lot.commands.assembly import Assembly, begun_refiner, refiner_in
 from lot.commands.branching import Branch
 from lot.commands.config import Flags, key_of, split_flags
-from lot.commands.optimizers import GivenOptimization
+from lot.commands.monitors import require_stages_for, watches
+from lot.commands.optimizers import GivenOptimization, OptimizerState
 from lot.commands.places import write_config
 from lot.commands.results import score, write_results
 from lot.commands.resuming import (
@@ -108,8 +109,9 @@ class _Fit:
         self.revision: Revision | None = None
         self.signals, self.folder = Signals(), Path(os.devnull)
 
-    def _new_trainer(self, *callbacks: Callback) -> Trainer:
-        chosen = [*self.callbacks, *callbacks]
+    def _new_trainer(self, stage: Stage | None = None, *callbacks: Callback) -> Trainer:
+        given = (one for one in self.callbacks if not stage or watches(_monitor_of(one), stage))
+        chosen = [*given, *callbacks]
         if self.trainers.options.get("enable_progress_bar", True) and not _has(chosen, ProgressBar):
             chosen.append(StageProgressBar())
         return self.trainers.new(
@@ -132,7 +134,9 @@ class _Fit:
                     if self.resumed:
                         require_same_data(self.assembly, self.resumed, self.flags)
                     recipe, stages = self.pipeline.check(), self.pipeline.stages()
-                self.optimization.require_stage_for_monitor(stages)
+                monitors = [self.optimization.monitor, *map(_monitor_of, self.callbacks)]
+                require_stages_for(monitors, stages)
+                note(*self.optimization.notes(stages))
                 if self.branch:
                     self.branch.require_suitable(self.assembly, [one.name for one in stages])
                 if self.resumed and not self._has_work(self.resumed, trainer):
@@ -227,7 +231,7 @@ class _Fit:
         else:
             self.folder_logger.follow(stage, progress["steps"] + progress.get("iterations", 0))
             saver = checkpoints.StageCheckpoint(path, self.options.checkpoint_seconds, self.signals)
-            trainer = self._new_trainer(saver)
+            trainer = self._new_trainer(stage, OptimizerState(self.optimization), saver)
             if self.tracker:
                 self.tracker.follow(stage)
             self.optimization.give_to(stage)
@@ -241,3 +245,7 @@ class _Fit:
 
 def _has(callbacks: list[Callback], kind: type) -> bool:
     return any(isinstance(one, kind) for one in callbacks)
+
+
+def _monitor_of(callback: Callback) -> str | None:
+    return getattr(callback, "monitor", None)

@@ -4,21 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from lot.commands.stored import data_config, data_files, judged_plan
-from lot.geometry.classes import NO_CLASS, encoded, unlabelled
+from lot.commands.stored import data_files, judged_plan, labels_of
+from lot.geometry.classes import NO_CLASS, encoded
 from lot.io.atomic import replacing
 from lot.io.convert import require_apart
 from lot.io.formats.anndata_stores import ANNDATA_SUFFIXES, is_zarr
 from lot.io.formats.base import notices
 from lot.io.formats.h5ad import annotate
-from lot.io.label_files import LabelFile
-from lot.io.rows import as_text
 from lot.io.tables import names_of, require_table, write_table
 from lot.reductions.meter import metered
 from lot.results.carrying import class_shares
 
 _SURE = 0.8  # A row whose likeliest class has less is counted as doubtful.
-_JOBS = ("split_column", "weight_column", "label_column")
 
 
 def run(
@@ -32,7 +29,7 @@ def run(
 ) -> None:
     if not (annotating := output.suffix.lower() in ANNDATA_SUFFIXES):
         require_table(output)
-    plan, data = judged_plan(run, trusted, output), data_config(run)["init_args"]
+    plan = judged_plan(run, trusted, output)
     source, target = plan.problem.clouds
     files = data_files(run)
     for path in filter(None, (labels, input)):
@@ -40,26 +37,9 @@ def run(
     input = input or (files[-1] if files else None)
     if annotating and not (input and (is_zarr(input) or input.suffix.lower() in ANNDATA_SUFFIXES)):
         raise ValueError(f"{output} would be a copy of the target's AnnData; give that as --input")
-    given = source.labels
-    if labels or label_column:
-        if not (labels or files):
-            raise ValueError("--label_column needs the file that has it; give that as --labels")
-        file = LabelFile(
-            labels or files[0],
-            encoding=data.get("encoding"),
-            label_column=label_column,
-            name_column=data.get("name_column"),
-            other_jobs=[*(plan.layouts[0].columns or ()), *filter(None, map(data.get, _JOBS))],
-        )
-        ours = names_of(source) if source.row_names else None
-        given = file.for_rows(ours, count=len(source), owner="the source", partial=True)
-    if given is None:
-        raise ValueError("this run's source has no classes; give --label_column or --labels")
-    given = as_text(given)
-    names, codes = encoded(
-        np.ma.array(given, mask=unlabelled(given)), len(source), "the source", missing
-    )
-    if plan.problem.labels:
+    given = labels_of(run, plan, 0, file=labels, column=label_column, flag="--labels")
+    names, codes = encoded(given, len(source), "the source", missing)
+    if plan.problem.labels and plan.problem.labels.target_probabilities is None:
         notices.warning("the classes steered this plan, so its probabilities are too sure")
     with metered("labels"):
         shares = class_shares(plan.coupling.reversed(), codes, len(names)).float().numpy(force=True)

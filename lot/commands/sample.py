@@ -4,35 +4,31 @@ import math
 from pathlib import Path
 
 from lot.callbacks.figures import generated_figure, image_grid, shows_images, to_image
-from lot.io.archive import load, require_not_the_transport
+from lot.io.archive import load_transport, require_not_the_transport
 from lot.io.atomic import replacing
 from lot.io.formats import writer_for
-from lot.io.formats.base import Described, Rows
 from lot.io.formats.images import IMAGE_SUFFIXES
 from lot.io.formats.rasters import MAX_IMAGE_PIXELS
+from lot.io.tables import write_samples
 
 
 def run(run: Path, trusted: bool, count: int, output: Path, seed: int, steps: int | None) -> None:
     if count < 1:
         raise ValueError(f"--count must be positive, not {count}")
     require_not_the_transport(run, output)
-    writer, transport = writer_for(output), load(run, trusted=trusted)
+    writer_for(output)
+    transport = load_transport(run, trusted=trusted)
     picture = output.suffix.lower() in IMAGE_SUFFIXES
     pixels = count * math.prod(transport.shape())
     if picture and shows_images(transport) and pixels > MAX_IMAGE_PIXELS:
         raise ValueError(f"a grid of {count:,} images is too large; write them to a .npy file")
     samples = transport.generate(count, seed, steps=steps)
-    with replacing(output) as partial:
-        if not picture:
-            table, values = (
-                Described(samples[0].numel(), transport.layouts[1].columns),
-                samples.numpy(),
-            )
-            starts = range(0, count, table.chunk_rows)
-            chunks = (Rows(values[start : start + table.chunk_rows]) for start in starts)
-            writer(partial, table, range(table.width)).write(chunks)
-        elif shows_images(transport):
-            image_grid(transport, samples).save(partial)
-        else:
-            to_image(generated_figure(transport, samples)).save(partial)
+    if picture:
+        with replacing(output) as partial:
+            if shows_images(transport):
+                image_grid(transport, samples).save(partial)
+            else:
+                to_image(generated_figure(transport, samples)).save(partial)
+    else:
+        write_samples(output, samples.numpy(), transport.layouts[1].columns)
     print(f"Wrote {count:,} samples to {output}")

@@ -12,7 +12,7 @@ from lot.commands.cluster import World
 from lot.commands.config import Flags, key_of, parsed, stock_config
 from lot.commands.places import Config, moves, read_config
 from lot.commands.trust import require_built_in
-from lot.io.archive import CONFIG_FILE, load
+from lot.io.archive import CONFIG_FILE, load_transport
 
 _BLANK_DATA = {"class_path": "lot.PairDataModule"}  # It stands for the plan's own points.
 
@@ -57,7 +57,7 @@ def _on_a_plan(flags: Flags, world: World | None, *, base: Config, settings: Con
     """
     origin = Path(str(settings["plan"]))
     trusted = "trusted" in settings and str(settings["trusted"]).lower() in ("true", "none")
-    plan = load(origin, trusted=trusted).plan
+    plan = load_transport(origin, trusted=trusted).plan
     plan.require_points("a map")
 
     def assembled(inherited: Config) -> Assembly:

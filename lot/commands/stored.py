@@ -3,21 +3,28 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lot.commands.advice import command
 from lot.commands.places import read_config
-from lot.io.archive import CONFIG_FILE, load, require_not_the_transport
+from lot.geometry.classes import as_text, unlabelled
+from lot.io.archive import CONFIG_FILE, load_transport, require_not_the_transport
 from lot.io.convert import require_apart
 from lot.io.formats import expand
 from lot.io.formats.base import notices
+from lot.io.label_files import LabelFile
+from lot.io.tables import names_of
 from lot.results.plan import Plan
 from lot.results.verdict import plan_advice
+
+_JOBS = ("split_column", "weight_column", "label_column")
 
 
 def judged_plan(run: Path, trusted: bool, output: Path) -> Plan:
     require_not_the_transport(run, output)
     for file in data_files(run):
         require_apart(file, output)
-    transport = load(run, trusted=trusted)
+    transport = load_transport(run, trusted=trusted)
     plan = transport.plan
     if not plan.problem.discrete:
         remedy = _in_place_of_rows(run, has_map=transport.forward_map is not None, trusted=trusted)
@@ -25,6 +32,30 @@ def judged_plan(run: Path, trusted: bool, output: Path) -> Plan:
     if plan.tol and not plan.converged:
         notices.warning(f"this run's plan has not converged: {plan_advice(plan)}")
     return plan
+
+
+def labels_of(
+    run: Path, plan: Plan, side: int, *, file: Path | None, column: str | None, flag: str
+) -> np.ndarray:
+    """A side's classes as text, masked where they are missing. `flag` is the one for the `file`."""
+    cloud, owner = plan.problem.clouds[side], ("source", "target")[side]
+    given, data, files = cloud.labels, data_config(run)["init_args"], data_files(run)
+    if file or column:
+        if not (file or files):
+            raise ValueError(f"--label_column needs the file that has it; give that as {flag}")
+        table = LabelFile(
+            file or files[-side],
+            encoding=data.get("encoding"),
+            label_column=column,
+            name_column=data.get("name_column"),
+            other_jobs=[*(plan.layouts[side].columns or ()), *filter(None, map(data.get, _JOBS))],
+        )
+        names = names_of(cloud) if cloud.row_names else None
+        given = table.for_rows(names, count=len(cloud), owner=f"the {owner}", partial=True)
+    if given is None:
+        raise ValueError(f"this run's {owner} has no classes; give --label_column or {flag}")
+    given = as_text(given)
+    return np.ma.array(given, mask=unlabelled(given))
 
 
 def _in_place_of_rows(run: Path, *, has_map: bool, trusted: bool) -> str:

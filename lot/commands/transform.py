@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from lot.io.archive import load, require_not_the_transport
+from lot.commands.reading import read_options
+from lot.io.archive import load_transport, require_not_the_transport
 from lot.io.convert import Conversion, transform_file
-from lot.io.formats.base import ReadOptions
 from lot.reductions.meter import metered
 from lot.reductions.workers import sharing_work
 
@@ -20,11 +20,10 @@ def run(
     require_not_the_transport(run, output)
     flags["smooth"] = flags["smooth"] and flags["smooth"] == "true"
     way = Conversion(**{field.name: flags.pop(field.name) for field in fields(Conversion)})
-    switches = {name: flags[name] and flags[name] == "true" for name in ("header", "compensate")}
-    options = ReadOptions(**flags | switches)
+    options = read_options(flags)
     # Under torchrun, each rank maps a part of every chunk.
     shared = "TORCHELASTIC_RUN_ID" in os.environ
-    transport = load(run, trusted=trusted).with_steps(steps)
+    transport = load_transport(run, trusted=trusted).with_steps(steps)
     writes = not (shared and int(os.environ["RANK"]))
     if shared:
         torch.distributed.init_process_group("gloo")

@@ -11,7 +11,7 @@ from lot.commands.config import parsed
 from lot.commands.places import arguments_of, read_config
 from lot.commands.resuming import require_same_data
 from lot.commands.trust import require_built_in
-from lot.io.archive import TRANSPORT_FILE, load
+from lot.io.archive import TRANSPORT_FILE, load_transport
 from lot.results.transport import Transport
 from lot.training.quiet import quiet_lightning
 from lot.training.refiner import Refiner
@@ -25,7 +25,7 @@ def result_so_far(folder: Path, *, trusted: bool) -> Transport:
     if (folder / TRANSPORT_FILE).exists():
         if (folder / run_folder.EARLIER).is_dir():
             _warn(folder, "it is being trained further, and this is its result from before that")
-        transport = load(folder / TRANSPORT_FILE, trusted=trusted)
+        transport = load_transport(folder / TRANSPORT_FILE, trusted=trusted)
     else:
         transport, unfinished = _from_checkpoints(folder, trusted=trusted)
         _warn(folder, *_state(folder, unfinished))

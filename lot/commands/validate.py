@@ -9,15 +9,15 @@ from lot.commands.results import score
 from lot.commands.stored import data_config
 from lot.commands.trust import built_in_class
 from lot.datamodules.pairs import PairDataModule
-from lot.io.archive import load
+from lot.io.archive import load_transport
 from lot.reductions.meter import metered
 from lot.results.verdict import describe, summarize
 
 
 def run(run: Path, trusted: bool) -> None:
-    transport = load(run, trusted=trusted)
+    transport = load_transport(run, trusted=trusted)
     plan = transport.plan
-    data = PairDataModule(*plan.problem.measures)
+    data = PairDataModule(*plan.problem.as_given.measures)
     data.layouts = transport.layouts
     with metered("validate"):
         plan.resurvey("validate")

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from lot.datamodules.pairs import PairDataModule
+from lot.geometry.classes import as_text
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.streams import read_measure
 from lot.geometry.validation import require_positive
@@ -16,7 +17,7 @@ from lot.io.formats.base import Reader, ReadOptions, Rows, notices
 from lot.io.formats.dialect import parse_number
 from lot.io.formats.h5ad import AnnDataReader
 from lot.io.label_files import LabelFile
-from lot.io.rows import RowNames, as_text, rows_with
+from lot.io.rows import RowNames, rows_with
 from lot.results.layout import Layout
 
 

@@ -22,6 +22,7 @@ from lot.geometry.streams import DatasetMeasure, Reading
 from lot.lightning_bases import is_a
 
 _SIDES = ("source", "target")
+_SIDE_OF_KEY = {"source": -1, "src": -1, "target": 1, "tgt": 1}
 _ROWS_PER_WEIGHT = 16  # A weighted stream repeats its rows, this often on average.
 
 
@@ -53,8 +54,7 @@ class LoaderPair(PairDataModule):
 
     def share_among(self, trainer: Trainer) -> None:
         """An epoch gets as much shorter as it would once Lightning had sharded the loaders."""
-        shards = trainer._accelerator_connector.use_distributed_sampler
-        if shards and all(_visits_all_rows(one) and not _is_sharded(one) for one in self.loaders):
+        if all(_visits_all_rows(one) and not _is_sharded(one) for one in self.loaders):
             self.batches_per_epoch = math.ceil(self.batches_per_epoch / trainer.world_size)
 
     def is_same_as(self, other: PairDataModule) -> bool:
@@ -69,8 +69,10 @@ class LoaderPair(PairDataModule):
 def _source_and_target(given: Any) -> list[Any]:
     loaders = list(given) if isinstance(given, list | tuple) else [given]
     if isinstance(given, Mapping):
-        order = {"source": -1, "target": 1}
-        loaders = [given[key] for key in sorted(given, key=lambda key: order.get(key, 0))]
+        if len(given) == 2 and not _SIDE_OF_KEY.keys() & given.keys():
+            found = f"the loaders' keys {list(given)} do not say which is the source"
+            raise ValueError(f"{found}; name them 'source' and 'target'")
+        loaders = [given[key] for key in sorted(given, key=lambda key: _SIDE_OF_KEY.get(key, 0))]
     if len(loaders) != 2:
         forms = "[source_loader, target_loader] or {'source': ..., 'target': ...}"
         raise ValueError(f"transport needs two loaders, as {forms}, but got {len(loaders)}")

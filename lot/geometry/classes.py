@@ -83,3 +83,13 @@ def encoded(
     except TypeError:
         raise ValueError(f"the labels of {name} mix types, such as numbers and strings") from None
     return classes, codes
+
+
+def as_text(column: np.ndarray) -> np.ndarray:
+    """So that 1, 1.0 and "1" from different formats agree."""
+    column = np.asarray(column)
+    if column.dtype == object:
+        column = np.array(["" if cell is None else str(cell) for cell in column])
+    values, codes = np.unique(column.astype(str), return_inverse=True)
+    tidied = [" ".join(value.split()).removesuffix(".0") for value in values.tolist()]
+    return np.array(tidied)[codes]

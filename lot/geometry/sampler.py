@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
+from torch import Tensor
+
 from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.randomness import stream
 
@@ -59,3 +62,13 @@ class Epoch:
     def __iter__(self) -> Iterator[PairBatch]:
         for _ in range(self.length):
             yield self.next_batch()
+
+
+def distinct_rows(batch: Batch, count: int, generator: torch.Generator) -> Tensor:
+    """Up to `count` different rows, drawn by weight; few enough that the weights still count."""
+    weights = batch.weights.cpu()
+    uneven = weights.max() > weights[weights > 0].min() * (1 + 1e-6)
+    effective = float(weights.sum() ** 2 / weights.square().sum())
+    count = min(count, round(effective / 2 if uneven else effective))
+    keys = torch.rand(len(weights), dtype=torch.float64, generator=generator).log() / weights
+    return keys.topk(count).indices.to(batch.points.device)

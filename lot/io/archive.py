@@ -57,8 +57,12 @@ from lot.solvers.solution import Solution
 Record = dict[str, Any]
 
 FORMAT_VERSION = 5
+TRANSPORT_FORMAT, ALIGNMENT_FORMAT = _FORMATS = "lot.transport", "lot.alignment"
 TRANSPORT_FILE, CONFIG_FILE = "transport.pt", "config.yaml"
-_TRAINING = ("refined", "held_out", "debiased", "map_steps", "map_loss", "cut_by_clock")
+_TRAINING = (
+    *("refined", "held_out", "debiased", "diverged"),
+    *("map_steps", "map_loss", "cut_by_clock"),
+)
 _ARCHITECTURES: dict[str, type[Architecture]] = {
     "mlp": MLP,
     "conv": ConvNet,
@@ -206,7 +210,8 @@ class Writer:
     def problem(self, problem: Problem) -> Record:
         kernel = problem.kernel
         return {
-            "measures": [self.measure(measure) for measure in problem.measures],
+            "measures": [self.measure(measure) for measure in problem.as_given.measures],
+            "shares": common_mass_of(problem),
             "cost": self.cost(kernel.cost),
             "regularizer": self.part(REGULARIZERS, kernel.regularizer),
             **_fields(kernel, "epsilon", "blur", "dtype", "forbids"),
@@ -230,6 +235,14 @@ class Writer:
             "recipe": plan.recipe.as_dict(),
             "array_kind": {**asdict(plan.kind), "device": None},
         }
+
+
+def common_mass_of(problem: Problem) -> Record | None:
+    """The arguments of `with_common_mass`, if the shares are free."""
+    if problem.shares is None:
+        return None
+    weights = [_stored(cloud.weights) for cloud in problem.clouds]
+    return {"weights": weights, "share": problem.shares.common}
 
 
 def _plain(parts: Record) -> Record:
@@ -345,7 +358,7 @@ class Reader:
         if count := record.get("label_columns"):
             fields = separated(*problem.clouds, kernel, count=count, shape=record["sample_shape"])
             problem = replace(problem, **fields)
-        return problem
+        return problem.with_common_mass(**record["shares"]) if record.get("shares") else problem
 
     def coupling(self, record: Record, problem: Problem) -> Coupling:
         if "entries" in record:
@@ -375,7 +388,7 @@ class Reader:
 def packed(transport: Transport, own_parts: bool = True) -> Record:
     writer, maps = Writer(own_parts), (transport.forward_map, transport.inverse_map)
     return {
-        "format": "lot.transport",
+        "format": TRANSPORT_FORMAT,
         "format_version": FORMAT_VERSION,
         "plan": writer.plan(transport.plan),
         "maps": [None if network is None else writer.map(network) for network in maps],
@@ -398,12 +411,12 @@ def save(transport: Transport, path: str | os.PathLike[str]) -> None:
     save_tensors(packed(transport), path)
 
 
-def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
-    """Open a saved transport or a run folder.
+def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
+    """Open a saved `Transport`, a run folder, or a saved `Alignment`.
 
     Args:
-        path: A file from `Transport.save`, or a run folder. An unfinished run gives its result so
-            far, with a warning.
+        path: A file from `save`, or a run folder. An unfinished run gives its result so far, with
+            a warning.
         trusted: Also load costs, regularizers and networks of your own classes. That unpickles
             them, which can run any code, so use it only on files that you trust.
 
@@ -414,6 +427,18 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
         ...     lot.load(folder)([0.5]).round(1)
         array([2.5])
     """
+    if not Path(path).is_file():
+        return load_transport(path, trusted=trusted)
+    contents = _contents_of(Path(path))
+    if contents["format"] == ALIGNMENT_FORMAT:
+        from lot.io.alignments import unpacked_alignment
+
+        return unpacked_alignment(contents)
+    return _opened(contents, Path(path), trusted=trusted)
+
+
+def load_transport(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
+    """Open a saved transport or a run folder."""
     path = Path(path)
     if (path / CONFIG_FILE).is_file() and not (path / "summary.json").exists():
         from lot.commands.unfinished import result_so_far
@@ -422,12 +447,23 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
     file = path / TRANSPORT_FILE if path.is_dir() else path
     if path.is_dir() and not file.exists():
         raise FileNotFoundError(f"{path} has no {TRANSPORT_FILE}")
+    return _opened(_contents_of(file), path, trusted=trusted)
+
+
+def _contents_of(file: Path) -> Record:
+    """Those of a saved transport or alignment, in a version that this release reads."""
     contents = read_tensors(file, "a saved transport")
-    if not isinstance(contents, dict) or contents.get("format") != "lot.transport":
+    if not isinstance(contents, dict) or contents.get("format") not in _FORMATS:
         raise ValueError(f"{file} is not a saved transport")
     if (version := contents["format_version"]) > FORMAT_VERSION:
         remedy = f"this release reads up to {FORMAT_VERSION}; upgrade lot"
         raise ValueError(f"{file} has format version {version}, and {remedy}")
+    return contents
+
+
+def _opened(contents: Record, path: Path, *, trusted: bool) -> Transport:
+    if contents["format"] == ALIGNMENT_FORMAT:
+        raise ValueError(f"{path} is an alignment; use it with lot align --alignment")
     transport = unpacked(contents, trusted)
     transport.origin = str(path)
     return transport

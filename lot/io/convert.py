@@ -59,7 +59,7 @@ def transform_file(
         raise ValueError(f"--output_obsm needs an .h5ad or .zarr output, not {output}")
     if way.flag_outside and not (writer.holds_text or writer.takes_key):
         raise ValueError(f"--flag_outside adds a column, so it needs a table or AnnData: {output}")
-    reader = open_reader(source, _as_in_training(options, layout))
+    reader = open_reader(source, as_in_training(options, layout))
     features = _features(reader, layout, math.prod(transport.shape(way.inverse)))
     chosen = None if way.all_rows else _chosen_rows(reader, layout, features)
     if reader.opacity is not None and not reader.opacity.all():
@@ -164,7 +164,7 @@ def require_apart(source: Path, output: Path) -> None:
         raise ValueError(f"the output {output} is inside the input; choose another place")
 
 
-def _as_in_training(options: ReadOptions, layout: Layout) -> ReadOptions:
+def as_in_training(options: ReadOptions, layout: Layout) -> ReadOptions:
     if not (options.obsm or options.layer):
         options = replace(options, obsm=layout.obsm, layer=layout.layer)
     if options.dataset is None:

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lot.geometry.classes import NO_CLASS
+from lot.geometry.classes import NO_CLASS, as_text
 from lot.geometry.names import listed
 from lot.io import columns as matching
 from lot.io.formats import open_reader
 from lot.io.formats.base import Reader, ReadOptions, notices
-from lot.io.rows import RowNames, as_text
+from lot.io.rows import RowNames
 from lot.results.layout import normal_form
 
 

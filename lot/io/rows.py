@@ -4,22 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lot.geometry.classes import as_text
 from lot.geometry.names import listed
 from lot.io import columns as matching
 from lot.io.formats.base import Reader, Rows
 from lot.io.formats.dialect import is_number
 from lot.io.formats.images import ImageFolderReader
 from lot.io.formats.text import TextReader
-
-
-def as_text(column: np.ndarray) -> np.ndarray:
-    """So that 1, 1.0 and "1" from different formats agree."""
-    column = np.asarray(column)
-    if column.dtype == object:
-        column = np.array(["" if cell is None else str(cell) for cell in column])
-    values, codes = np.unique(column.astype(str), return_inverse=True)
-    tidied = [" ".join(value.split()).removesuffix(".0") for value in values.tolist()]
-    return np.array(tidied)[codes]
 
 
 def rows_with(

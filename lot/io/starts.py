@@ -3,7 +3,7 @@
 import os
 
 from lot.geometry.measures import Measure
-from lot.io.archive import load
+from lot.io.archive import load_transport
 from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.solvers.options import Options
@@ -19,7 +19,7 @@ def pose_from(
 ) -> tuple[Posed, Start | None]:
     """Pose the problem, and make its start. A path names a saved transport or a run folder."""
     if isinstance(init, str | os.PathLike):
-        init = load(init)
+        init = load_transport(init)
     if isinstance(init, Transport):
         init = init.plan
     if not (init is None or isinstance(init, Plan | Solution | Start)):

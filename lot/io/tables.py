@@ -39,3 +39,12 @@ def write_table(path: Path, names: Sequence[str], parts: Iterable[Sequence[np.nd
     with replacing(path) as partial:
         writer_for(path)(partial, table, []).write(iter(chunks()))
     return sum(counts)
+
+
+def write_samples(path: Path, samples: np.ndarray, names: Sequence[str] | None) -> None:
+    """Write (n, ...) samples, in any format that holds them."""
+    table = Described(samples[0].size, names)
+    starts = range(0, len(samples), table.chunk_rows)
+    chunks = (Rows(samples[start : start + table.chunk_rows]) for start in starts)
+    with replacing(path) as partial:
+        writer_for(path)(partial, table, range(table.width)).write(chunks)

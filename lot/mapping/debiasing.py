@@ -10,7 +10,8 @@ from lot.couplings.mixture import MixtureCoupling
 from lot.geometry.gaussian import toward_diagonal
 from lot.geometry.measures import Batch
 from lot.geometry.randomness import stream
-from lot.mapping.likeness import MOST_POINTS, Likeness, distinct_rows, spacing
+from lot.geometry.sampler import distinct_rows
+from lot.mapping.likeness import MOST_POINTS, Likeness, spacing
 from lot.mapping.targets import Correction
 from lot.networks.architectures import in_blocks
 from lot.networks.maps import NetworkMap

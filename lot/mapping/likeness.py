@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lot.geometry.measures import Batch, PointCloud
+from lot.geometry.measures import PointCloud
 from lot.reductions.tiles import nearest_neighbours
 
 FEWEST_POINTS = 25  # Fewer have no neighbourhoods to compare.
@@ -75,13 +75,3 @@ def spacing(points: Tensor) -> Tensor:
     """The median distance to the tenth neighbour."""
     tenth = nearest_neighbours(points, points, _SPACING_NEIGHBOUR + 1)[:, -1]
     return (points - points[tenth]).norm(dim=1).median()
-
-
-def distinct_rows(batch: Batch, count: int, generator: torch.Generator) -> Tensor:
-    """Up to `count` different rows, drawn by weight; few enough that the weights still count."""
-    weights = batch.weights.cpu()
-    uneven = weights.max() > weights[weights > 0].min() * (1 + 1e-6)
-    effective = float(weights.sum() ** 2 / weights.square().sum())
-    count = min(count, round(effective / 2 if uneven else effective))
-    keys = torch.rand(len(weights), dtype=torch.float64, generator=generator).log() / weights
-    return keys.topk(count).indices.to(batch.points.device)

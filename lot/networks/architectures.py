@@ -218,7 +218,11 @@ def apply_network(network: nn.Module, points: Tensor, shape: tuple[int, ...]) ->
     parameter = next(network.parameters(), None)
     samples = points.to(points.dtype if parameter is None else parameter.dtype)
     samples = samples.reshape(-1, *(shape or (1,)))
-    result = network(samples)
+    try:
+        result = network(samples)
+    except (TypeError, RuntimeError) as error:
+        error.add_note(f"The network was given samples of shape {tuple(samples.shape)}.")
+        raise
     return (result.flatten(1) if result.ndim > 1 else result[:, None]).double()
 
 

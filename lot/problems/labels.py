@@ -40,11 +40,15 @@ class ClassScores:
         source: (n, k).
         target: (m, k).
         price: In the cost's units.
+        source_probabilities, target_probabilities: For a side whose classes were estimated, how
+            likely each is. The scores are surer than that, so that the plan keeps to them.
     """
 
     source: Tensor
     target: Tensor
     price: float
+    source_probabilities: Tensor | None = None
+    target_probabilities: Tensor | None = None
 
     def embed(
         self, source: PointCloud, target: PointCloud, kernel: Kernel
@@ -58,10 +62,15 @@ class ClassScores:
         return source, target, kernel
 
     def subset(self, rows: Tensor | slice, columns: Tensor | slice) -> "ClassScores":
-        return ClassScores(self.source[rows], self.target[columns], self.price)
+        first, second = self.source_probabilities, self.target_probabilities
+        first, second = (
+            None if one is None else one[kept] for one, kept in ((first, rows), (second, columns))
+        )
+        return ClassScores(self.source[rows], self.target[columns], self.price, first, second)
 
     def reversed(self) -> "ClassScores":
-        return ClassScores(self.target, self.source, self.price)
+        probabilities = (self.target_probabilities, self.source_probabilities)
+        return ClassScores(self.target, self.source, self.price, *probabilities)
 
 
 def with_scores(points: Tensor, scores: Tensor, length: float) -> Tensor:

@@ -1,7 +1,7 @@
 """A transport problem."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +14,7 @@ from lot.geometry.measures import Measure, PointCloud
 from lot.problems.labels import ClassScores
 from lot.problems.masks import Groups, Mask
 from lot.problems.row_terms import RowTerms, separated
+from lot.problems.shares import FreeShares
 from lot.reductions.kernel import Kernel, Side
 
 Rows = Tensor | None  #: Which rows of a cloud to keep, as true and false; None keeps them all.
@@ -34,6 +35,8 @@ class Problem:
         mask: Which pairs of rows are allowed.
         groups: Each row's group. Mass stays within equal groups.
         labels: Each row's class scores. Their disagreement is added to the cost.
+        shares: If they are free, the clouds as they were given. Those above have the same points,
+            weighted by the mass that they have in common.
 
     Example:
         >>> import lot
@@ -50,6 +53,7 @@ class Problem:
     mask: Mask | None = None
     groups: Groups | None = None
     labels: ClassScores | None = None
+    shares: FreeShares | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases pickled a mask or labels as further columns of the points."""
@@ -127,6 +131,8 @@ class Problem:
         """What keeps this from being plain transport within one space, which has a Monge map."""
         if not self.kernel.balanced:
             return "the problem has a penalty on a marginal"
+        if self.shares:
+            return "the populations' shares are free"
         if self.row_terms:
             return f"the problem has {'a mask' if self.mask else ' and '.join(self.row_terms)}"
         if isinstance(self.kernel.cost, ProjectedCost):
@@ -134,6 +140,31 @@ class Problem:
         if not self.same_space:
             return "the source and the target differ in width"
         return None
+
+    @property
+    def matching_obstacle(self) -> str | None:
+        """What the problem lacks for its populations to be matched by a smooth correction."""
+        if not self.discrete:
+            return "two point clouds"
+        if not (self.kernel.cost.geometric and self.same_space):
+            return "points with the same columns on both sides"
+        return "a cost that forbids no pairs" if self.kernel.forbids else None
+
+    def with_common_mass(self, weights: Sequence[Tensor], share: float) -> "Problem":
+        """With free shares: each side's part of the common mass, and how much of a side that is."""
+        given = self.as_given.clouds
+        source, target = map(PointCloud.reweighted, given, weights)
+        # A population that one side lacks now has little mass, but is no more an outlier for that.
+        source.far_rows, target.far_rows = (cloud.far_rows for cloud in given)
+        return replace(self, source=source, target=target, shares=FreeShares(given, share))
+
+    @property
+    def as_given(self) -> "Problem":
+        """The problem before its shares were freed."""
+        if self.shares is None:
+            return self
+        source, target = (cloud.to(self.source.device) for cloud in self.shares.given)
+        return replace(self, source=source, target=target, shares=None)
 
     def subset(self, rows: Rows, columns: Rows) -> "Problem":
         """The problem between some rows of the source and some of the target."""
@@ -181,6 +212,9 @@ class Problem:
             return self
         kept = [slice(None) if one is None else one.cpu() for one in (rows, columns)]
         parts: dict[str, Any] = {name: one.subset(*kept) for name, one in self.row_terms.items()}
+        if self.shares:
+            given = self.as_given.subset(rows, columns).clouds
+            parts["shares"] = replace(self.shares, given=given)
         return replace(self, source=source, target=target, **parts)
 
     def with_kernel(self, **changes: Any) -> "Problem":
@@ -188,6 +222,8 @@ class Problem:
 
     def reversed(self) -> "Problem":
         parts: dict[str, Any] = {name: terms.reversed() for name, terms in self.row_terms.items()}
+        if self.shares:
+            parts["shares"] = replace(self.shares, given=self.shares.given[::-1])
         kernel = self.kernel.transposed()
         return replace(self, source=self.target, target=self.source, kernel=kernel, **parts)
 

@@ -17,7 +17,7 @@ TITLES = {
     "dual_objective": "Dual objective",
     "marginal_error": "Marginal error",
     "epsilon": "Epsilon",
-    "points": "Points in use",
+    "points": "Points, or cells of points, in the solve",
     "transport_cost": "Transport cost",
     "objective": "Objective of a step",
     "loss": "Training loss",
@@ -95,7 +95,7 @@ def _chart(stage: str, name: str, points: list[Point], baseline: float | None) -
     heights, levels = _vertical(values if baseline is None else np.append(values, baseline))
     laid = [_linear(np.append(axis, 0), WIDTH) for axis in axes]
     return Chart(
-        title=TITLES.get(name, name.replace("_", " ").capitalize()),
+        title=TITLES.get(name, name.replace("_", " ").capitalize() if name.islower() else name),
         key=name if "/" in name else f"{stage}/{name}",
         values=values.tolist(),
         heights=heights[: len(values)],
@@ -122,6 +122,8 @@ def _linear(
     if high - low <= 1e-5 * abs(high):
         margin = 0.1 * abs(high) or 1.0
         low, high = low - margin * bool(low), high + margin
+    if whole:
+        low, high = math.floor(low), math.ceil(high)
     marks = MaxNLocator(4, steps=[1, 2, 5, 10], integer=whole).tick_values(low, high)
     scale = length / (marks[-1] - marks[0])
     ticks = [(round(float((mark - marks[0]) * scale), 1), shown(mark, 6)) for mark in marks]

@@ -74,7 +74,7 @@ def _moments(points: Tensor, weights: Tensor) -> list[str]:
 
 
 def class_table(transport: Transport) -> Table | None:
-    named = zip(("Source", "Target"), transport.plan.problem.measures, strict=True)
+    named = zip(("Source", "Target"), transport.plan.problem.as_given.measures, strict=True)
     shares = {name: found for name, side in named if (found := _shares(side))}
     classes = dict.fromkeys(name for side in shares.values() for name in side)
     rows = [[name, *(f"{side.get(name, 0):.1%}" for side in shares.values())] for name in classes]

@@ -50,8 +50,35 @@ def class_shares(coupling: Coupling, codes: np.ndarray, count: int) -> Tensor:
     if not len(known):
         raise ValueError("every row that has a label has the weight zero")
     classes = torch.eye(count, dtype=coupling.problem.kernel.dtype, device=known.device)
+    if (estimated := _estimated_shares(coupling, classes[places[known]], known)) is not None:
+        return estimated
     shares = coupling.conditional_means(classes[places[known]], among=known).clamp_min_(0)
     return shares.div_(shares.sum(1, keepdim=True))
+
+
+def _estimated_shares(coupling: Coupling, asked: Tensor, known: Tensor) -> Tensor | None:
+    """A plan is too sure of the classes that steered it, so their estimate answers for it."""
+    labels = coupling.problem.labels
+    if labels is None or labels.source_probabilities is None:
+        return None
+    meets = labels.target.to(asked)[known].T @ asked > 0
+    if (meets.sum(1) > 1).any():  # They part a class that steered it, so they are others.
+        return None
+    shares = labels.source_probabilities.to(asked) @ meets.to(asked) + 1e-30
+    return shares / shares.sum(1, keepdim=True)
+
+
+def classes_of(
+    cloud: PointCloud, labels: ArrayLike, name: str, missing: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """The classes in order, and each row's place among them or -1. None takes the cloud's own."""
+    if labels is not None:
+        labels = matched(labels, cloud.row_names, what="the labels", owner=name)
+    elif cloud.labels is None:
+        raise ValueError(f"give the labels, as {name} came without any")
+    else:
+        labels = np.ma.array(cloud.labels, mask=unlabelled(cloud.labels))
+    return encoded(labels, len(cloud), name, missing)
 
 
 def pulled_labels(
@@ -59,13 +86,7 @@ def pulled_labels(
 ) -> tuple[ArrayLike, ArrayLike]:
     """Each source row's likeliest class, and the (n, classes) probabilities."""
     own, other = coupling.problem.clouds
-    if labels is not None:
-        labels = matched(labels, other.row_names, what="the labels", owner=name)
-    elif other.labels is None:
-        raise ValueError(f"give the labels, as {name} came without any")
-    else:
-        labels = np.ma.array(other.labels, mask=unlabelled(other.labels))
-    classes, codes = encoded(labels, len(other), name, missing)
+    classes, codes = classes_of(other, labels, name, missing)
     shares = class_shares(coupling, codes, len(classes))
     kind = ArrayKind(True, dtype)
     chosen, unknown = (one.numpy(force=True) for one in (shares.argmax(1), shares[:, 0].isnan()))

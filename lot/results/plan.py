@@ -20,6 +20,8 @@ from lot.geometry.devices import working_device
 from lot.geometry.measures import Batch, Measure, PointCloud, equal_weights
 from lot.geometry.randomness import derive_seed, fresh_stream
 from lot.networks.potentials import Potential, VectorPotential
+from lot.populations.matching import PopulationMatching
+from lot.populations.novelty import Novelty
 from lot.problems.problem import Problem
 from lot.problems.recipe import Recipe
 from lot.reductions.kernel import Side, Sides
@@ -28,6 +30,7 @@ from lot.reductions.precision import full_precision
 from lot.results.carrying import pulled, pulled_labels
 from lot.results.draws import Draws
 from lot.results.layout import Layout, by_name
+from lot.results.transitions import transition_table
 from lot.results.verdict import Verdict, as_html, judge_plan
 from lot.solvers.checks.figures import Diagnostics, Totals
 from lot.solvers.outcome import Outcome
@@ -481,6 +484,55 @@ class Plan:
                 missing=missing,
                 dtype=self.kind.dtype,
             )
+
+    def transitions(
+        self,
+        source_labels: ArrayLike = None,
+        target_labels: ArrayLike = None,
+        *,
+        missing: Any = None,
+    ) -> Any:
+        """The mass that goes from each class of the source to each of the target, as a DataFrame.
+
+        It sums to the plan's mass, less that of any rows without a label.
+
+        Args:
+            source_labels: The source's (n,) classes; by default those that it came with.
+            target_labels: The target's (m,) classes.
+            missing: A value that means no label, beside None, NaN and "".
+
+        Example:
+            >>> import lot
+            >>> plan = lot.solve([0, 5], [5, 0], epsilon=0.1)
+            >>> table = plan.transitions(["low", "high"], ["big", "small"])
+            >>> round(float(table.loc["low", "small"]), 2)
+            0.5
+        """
+        self._require_discrete("transitions()", "plan.sample(n)")
+        with metered("transitions"):
+            return transition_table(self.coupling, source_labels, target_labels, missing=missing)
+
+    def novelty(self) -> ArrayLike:
+        """For each target row, how unlike anything in the source it is, (m,).
+
+        It is about 1 for a row that lies among the source's once the batch effect is taken off, and
+        2 for one that is twice as far from those as they are from each other. The populations are
+        matched as with free shares, since fixed ones would give every row a partner.
+
+        Example:
+            >>> import lot
+            >>> x = np.random.default_rng(0).normal(size=(200, 2))
+            >>> scores = lot.solve(x[:100], np.vstack([x[100:], x[:20] + 9])).novelty()
+            >>> bool(scores[100:].min() > 3 > np.median(scores[:100]))
+            True
+        """
+        if obstacle := self.problem.matching_obstacle:
+            raise ValueError(f"novelty() needs {obstacle}; with penalties, see plan.marginals()")
+        source, target = self.problem.as_given.clouds
+        with metered("novelty"):
+            field = PopulationMatching().between(source, target).field
+            scores = Novelty().of(target, known=source.with_points(field(source.points)))
+        return self.kind.restore(scores)
 
     def dense(self) -> ArrayLike:
         """The (n, m) matrix of the plan. It sums to 1, or to `mass` if a marginal is relaxed."""

@@ -50,6 +50,7 @@ class Transport:
         held_out: Whether the map's training left out a part of a large point cloud.
         debiased: Whether the blur's shrinkage was added back to the map.
         map_steps, map_loss: Its training's length, and its last error as a share of the variance.
+        diverged: Whether a map's training ended in infinities or NaN, and left earlier weights.
         cut_by_clock: The stages that a time limit ended or hurried, which no rerun will repeat.
         recipe: What each "auto" of the plan and the map became, and why.
 
@@ -72,6 +73,7 @@ class Transport:
     cut_by_clock: tuple[str, ...] = ()
     recipe: Recipe = Recipe()
     origin: str | None = None  #: The path that `lot.load` opened, for messages to name.
+    diverged: bool = False
 
     def __post_init__(self) -> None:
         if self.layouts is _THOSE_OF_THE_PLAN:

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from lot.geometry.measures import Batch, PointCloud
 from lot.geometry.randomness import stream
+from lot.geometry.sampler import distinct_rows
 from lot.mapping import likeness
 from lot.mapping.holdout import Division, Holdout
-from lot.mapping.likeness import Likeness, distinct_rows
+from lot.mapping.likeness import Likeness
 from lot.networks.flows import FlowMap
 from lot.problems.gaussian_start import unblurred_start
 from lot.problems.recipe import GIVEN
 from lot.results.distances import sliced_distance
 from lot.results.inspection import data_advice, far_rows
+from lot.results.populations import PopulationCheck, population_note
 from lot.solvers.checks.by_draws import ByDraws
 from lot.solvers.outcome import Outcome
 
@@ -34,11 +36,27 @@ _MOSTLY_REPEATS = 0.5  # A row's neighbours are then its copies, which even a fi
 _SIGMAS = 3  # A smaller difference, in standard errors, may be the sample's noise.
 _POOR_FIT = 0.02  # A network that misses this share of the variance is itself the fault.
 _LITTLE_MASS = 1e-3  # A relaxed plan that moves less is about hardly any of the data.
+DIVERGED_MAP = (
+    "the map's training diverged, so it has the best weights from before that: lower "
+    "--map.learning_rate, or that of your own optimizer"
+)
 _YARDSTICKS = {"map": "this map", "affine": "the affine map", "target": "the target itself"}
 _LABEL_SCORES = {
     "knn_accuracy": "1-NN accuracy",
     "label_agreement": "Agreement of neighbours on the transferred labels",
 }
+
+
+class VerdictWarning(UserWarning):
+    """The default answer is in doubt, for a reason that the result's `verdict` gives too.
+
+    Example:
+        >>> import lot, warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     plan = lot.solve(range(50), [*range(49), 999_999])
+        >>> str(caught[0].message)[:42]
+        "the target's row 49 lies far from the rest"
+    """
 
 
 class Verdict(dict[str, Any]):
@@ -73,7 +91,9 @@ def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
         verdict["mass"] = plan.mass
     if plan.chi_squared is not None:
         verdict["chi_squared"] = plan.chi_squared
+    verdict |= PopulationCheck().figures(plan)
     advice = [] if plan.converged else [plan_advice(plan, refined)]
+    advice += PopulationCheck().advice(verdict)
     return Verdict(verdict, advice=advice + mass_advice(plan) + data_advice(plan.problem))
 
 
@@ -256,8 +276,14 @@ def _map_fault(transport: "Transport", figures: dict[str, Any]) -> tuple[str, bo
 
 def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
     problem = transport.plan.problem
+    if transport.diverged:
+        return [DIVERGED_MAP]
     if not math.isfinite(figures["distance_after"]):
         return ["the map gives NaN: lower --map.learning_rate"]
+    if problem.shares:
+        told = _told_apart(figures)
+        cause = "as free shares move whole populations, and do not reshape them"
+        return [f"the common part of the mapped source {told}, {cause}"] if told else []
     if (place := figures.get("swamped_column")) is not None:
         names, width = transport.layouts[1].columns, figures["swamped_column_width"]
         name = repr(names[place]) if names else f"{place} (counted from 0)"
@@ -303,9 +329,12 @@ def describe(summary: dict[str, Any]) -> str:
         f"{summary['marginal_error']:.3g}{aside}, transport cost {summary['transport_cost']:.4g}, "
         f"epsilon {summary['epsilon']:.3g}{chosen}, kernel {summary.get('backend', 'torch')}."
     ]
+    lines += filter(None, [population_note(summary)])
     if "distance_after" in summary:
         points = "held-out" if summary["distance_held_out"] else "training"
         kind = next((name for name in ("refined", "debiased") if summary.get(name)), "barycentric")
+        if "common_mass" in summary:
+            kind = "a smooth correction"
         if steps := summary.get("flow_steps"):
             kind = f"a flow in {steps} step{'s' * (steps > 1)}"
         lines.append(
@@ -321,7 +350,8 @@ def describe(summary: dict[str, Any]) -> str:
             first, second, third = (_cell(summary[f"{key}_{one}"]) for one in Likeness._fields[:3])
             lines.append(f"  {name:18}{first:>10}{second:>14}{third:>12}")
         if summary["affine_is_as_good"]:
-            lines.append("The affine map between the two Gaussians is as good on these points.")
+            merit = "is as good, or better," if summary["advice"] else "is as good"
+            lines.append(f"The affine map between the two Gaussians {merit} on these points.")
     if stages := summary.get("cut_by_clock"):
         cut = f"The time limit cut the run short (in: {', '.join(stages)})"
         lines.append(f"{cut}, so a rerun will differ; a budget in steps is repeatable.")

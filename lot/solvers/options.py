@@ -15,6 +15,7 @@ from lot.solvers.base import Solver
 SolverName = Literal[
     "auto", "sinkhorn", "multiscale", "sparse", "dual", "semidual", "semidiscrete", "continuous"
 ]
+Shares = Literal["fixed", "free"]
 SOLVER_NAMES = get_args(SolverName)
 #: Labels that both sides give overrule the geometry, where estimated ones only weigh against it.
 KNOWN_LABEL_FACTOR = 10
@@ -45,6 +46,7 @@ class Options:
     target_potential: Architecture | nn.Module | None = None
     sgd_step: float | None = None
     initial_epsilon_factor: float = 1.0
+    shares: Shares = "fixed"
 
     def __post_init__(self) -> None:
         require_positive(
@@ -60,11 +62,21 @@ class Options:
         require_step_limit(self.max_steps)
         if self.use_target_labels and not self.use_labels:
             raise ValueError("the target's labels can only be used together with the source's")
+        self._require_valid_shares()
         require_whole(components=self.components)
         as_cost(self.cost), as_regularizer(self.regularizer)
         if not isinstance(self.solver, Solver) and self.solver not in SOLVER_NAMES:
             known = f"{', '.join(SOLVER_NAMES)}, or an instance of a subclass of lot.Solver"
             raise ValueError(f"unknown solver {self.solver!r}; choose from {known}")
+
+    def _require_valid_shares(self) -> None:
+        if self.shares not in get_args(Shares):
+            raise ValueError(f"shares must be 'fixed' or 'free', not {self.shares!r}")
+        if self.shares == "free" and (self.source_penalty or self.target_penalty):
+            raise ValueError("free shares and a penalty both relax the marginals; give one of them")
+        if self.shares == "free" and (self.mask is not None or self.has_groups):
+            remedy = "solve each group apart, or give penalties"
+            raise ValueError(f"free shares cannot keep to a mask or groups; {remedy}")
 
     @property
     def wrong_class_cost(self) -> float:

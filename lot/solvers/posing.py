@@ -10,6 +10,8 @@ from lot.geometry.components import ProjectedCost, shared_axes
 from lot.geometry.costs import as_cost, is_built_in
 from lot.geometry.measures import Measure
 from lot.geometry.regularizers import as_regularizer
+from lot.populations.matching import PopulationMatching
+from lot.populations.shares import CommonCells
 from lot.problems.discount import sparse_mass_bound
 from lot.problems.epsilon import DefaultBlur
 from lot.problems.labels import one_hot_classes
@@ -53,6 +55,8 @@ def pose(
     problem = _unscaled(source, target, options)
     if Feasibility().forbids_pairs(problem.kernel.cost, source, target):
         problem = problem.with_kernel(forbids=True)
+    if options.shares == "free":
+        problem = _with_free_shares(problem)
     Feasibility().require(problem)
     narrowing, drift = (None, None) if options.epsilon else _narrowing(problem.core, earlier)
     problem, reason = with_epsilon(problem, options, sample=problem.core, narrowing=narrowing or 1)
@@ -106,6 +110,15 @@ def with_epsilon(
         reason += f", times your epsilon_scale of {options.epsilon_scale:g}"
     scaled = replace(problem, kernel=replace(kernel, epsilon=epsilon, blur=blur), spread=spread)
     return scaled, GIVEN if options.epsilon else reason
+
+
+def _with_free_shares(problem: Problem) -> Problem:
+    if obstacle := problem.matching_obstacle:
+        raise ValueError(f"shares='free' needs {obstacle}; penalties relax any other problem")
+    source, target = problem.clouds
+    field = PopulationMatching().between(source, target).field
+    common = CommonCells().common_mass(source.with_points(field(source.points)), target)
+    return problem.with_common_mass(common.weights, common.share)
 
 
 def _narrowing(core: Problem, earlier: tuple[Problem, Recipe] | None) -> tuple[float, float | None]:

@@ -143,6 +143,8 @@ class BarycentricMapModule(MapStage):
     def _bounded_columns(self) -> tuple[int, str]:
         if not self.clamp:
             return 0, GIVEN
+        if self.plan and self.plan.problem.shares:
+            return 0, "a population that the target lacks may lie beyond its bounds"
         if (bounds := self.map.bounds) is None:
             return 0, "no column of the target shows a bound"
         below, above = bounds.low.isfinite(), bounds.high.isfinite()

@@ -31,6 +31,7 @@ class Descent(LightningModule):
 
     soap_rate = SOAP_RATE  #: The peak rate of that optimizer, unless the user gives one.
     momentum = 0.9  #: The optimizer's memory of past gradients.
+    in_training_step = False
     progress: Progress
 
     def __init_subclass__(cls, **named: Any) -> None:
@@ -130,8 +131,12 @@ class Descent(LightningModule):
 
 def _with_its_loss(training_step: Method) -> Method:
     def step(self: Descent, *given: Any, **named: Any) -> Any:
-        with self.in_its_precision():
-            output = training_step(self, *given, **named)
+        outer, self.in_training_step = self.in_training_step, True
+        try:
+            with self.in_its_precision():
+                output = training_step(self, *given, **named)
+        finally:
+            self.in_training_step = outer
         return self.latest_loss if output is None else output
 
     return step

@@ -14,7 +14,7 @@ from lot.geometry.costs import CostLike, as_cost
 from lot.geometry.measures import Measure
 from lot.geometry.regularizers import Regularizer, as_regularizer
 from lot.geometry.sampler import PairBatch
-from lot.io.archive import as_network
+from lot.io.archive import as_network, common_mass_of
 from lot.io.solver_records import as_solver
 from lot.io.starts import pose_from
 from lot.metrics.plan_quality import PlanQuality
@@ -31,8 +31,8 @@ from lot.solvers.base import Solver
 from lot.solvers.budget import Budget
 from lot.solvers.checks.figures import Totals
 from lot.solvers.events import Iteration, Listener
-from lot.solvers.label_inference import LabelInference
-from lot.solvers.options import Options, SolverName
+from lot.solvers.labels.inference import LabelInference
+from lot.solvers.options import Options, Shares, SolverName
 from lot.solvers.outcome import ConvergenceWarning
 from lot.solvers.posing import FLOAT32_TOO_COARSE, Posed, with_row_terms
 from lot.solvers.solution import Solution
@@ -89,6 +89,7 @@ class DualOTModule(Stage):
             the first.
         init: An earlier plan to begin from, which may be between other points, or its path.
         full_precision: Keep the networks out of the Trainer's mixed precision.
+        shares: "free" if the sides' populations differ in size, or are missing on one side.
 
     Attributes:
         listeners: Functions that are called with each of the solver's iterations.
@@ -136,6 +137,7 @@ class DualOTModule(Stage):
         solver: SolverName | Solver = "auto",
         init: str | Plan | Transport | None = None,
         full_precision: bool = False,
+        shares: Shares = "fixed",
     ) -> None:
         super().__init__(
             max_steps=max_steps,
@@ -168,6 +170,7 @@ class DualOTModule(Stage):
             target_potential=as_network(target_potential),
             sgd_step=sgd_step,
             initial_epsilon_factor=initial_epsilon_factor,
+            shares=shares,
         )
         vars(self).update(vars(self.options))  # Each argument reads as an attribute too.
         self.init = init
@@ -176,6 +179,7 @@ class DualOTModule(Stage):
         self.beginning: Start | None = None
         self._recalled: Plan | None = None
         self._scores: Tensor | None = None
+        self._calibrated = True
         self._plan: Plan | None = None
 
     def training_step(self, batch: PairBatch, batch_idx: int) -> Tensor:
@@ -259,7 +263,9 @@ class DualOTModule(Stage):
         self._unlabelled = self.run.problem = unlabelled
         if self._scores is not None:
             weight = self.options.wrong_class_cost
-            self.run.problem = LabelInference().labelled(unlabelled, self._scores, weight=weight)
+            self.run.problem = LabelInference().labelled(
+                unlabelled, self._scores, weight=weight, calibrated=self._calibrated
+            )
         self.recipe = replace(self.recipe, epsilon=unlabelled.epsilon)
 
     def place(self) -> None:
@@ -287,6 +293,9 @@ class DualOTModule(Stage):
         shared = Scales(*map(agreed, own))
         if shared.spread + agreed(-own.spread) > 1e-4 * shared.spread:
             raise ValueError("the ranks hold different data; each must load the same measures")
+        if problem.shares and self.progress.shared:
+            common = self.trainer.strategy.broadcast(common_mass_of(problem))
+            problem = problem.with_common_mass(**common)  # type: ignore[arg-type]
         if agreed(precision_name(problem) == "float64") and self.recipe.precision != "float64":
             problem = problem.with_kernel(dtype=torch.float64)
             self.recipe = self.recipe.choosing("precision", "float64", FLOAT32_TOO_COARSE)
@@ -356,6 +365,8 @@ class DualOTModule(Stage):
         super().on_save_checkpoint(checkpoint)
         checkpoint["lot"]["scales"] = tuple(Scales.of(self.problem))
         checkpoint["lot"]["recipe"] = self.recipe.as_dict()
+        checkpoint["lot"]["calibrated"] = self._calibrated
+        checkpoint["lot"]["shares"] = common_mass_of(self._unlabelled)
         if self.run.best is not None:
             checkpoint["lot"] |= stored_best(self.run.best)
 
@@ -366,7 +377,10 @@ class DualOTModule(Stage):
             return  # `restore_finished` has attached the stored data, and come back here.
         if self.options.use_labels:
             self._scores = checkpoint["state_dict"]["target_scores"]
+            self._calibrated = saved.get("calibrated", False)
         posed = self._unlabelled
+        if common := saved.get("shares"):  # Another machine would estimate it a little differently.
+            posed = posed.with_common_mass(**common)
 
         def restore(scales: Scales) -> Solution | None:
             self._set_problem(scales.applied(posed))

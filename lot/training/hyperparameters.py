@@ -24,6 +24,10 @@ def save_plain_arguments(module: LightningModule, ignore: tuple[str, ...]) -> No
     changed = {name: plain for name, one in given.items() if (plain := _plain(one)) is not one}
     module.save_hyperparameters(ignore=[*ignore, *changed], frame=frame.f_back)
     module.hparams.update(changed)
+    # A subclass may require its plan. Loading then passes None, and takes the checkpoint's own.
+    for name, parameter in inspect.signature(type(module).__init__).parameters.items():
+        if name in ignore and parameter.default is parameter.empty:
+            module.hparams[name] = None
 
 
 def _plain(value: Any) -> Any:

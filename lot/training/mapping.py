@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +14,7 @@ from lot.geometry.measures import PointCloud
 from lot.geometry.sampler import PairBatch
 from lot.mapping.bounds import BoundFinder
 from lot.mapping.core import without_far_rows
+from lot.mapping.free_shares import paired_with_corrections
 from lot.mapping.holdout import Division, Holdout
 from lot.networks.architectures import frozen_copy
 from lot.networks.limits import OutputBounds
@@ -21,7 +23,8 @@ from lot.problems.problem import Problem
 from lot.results.distances import sliced_distance
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.solvers.outcome import Outcome
+from lot.results.verdict import DIVERGED_MAP
+from lot.solvers.outcome import ConvergenceWarning, Outcome
 from lot.solvers.solution import Solution
 from lot.training.stage import Stage
 
@@ -55,8 +58,11 @@ class MapStage(Stage):
         if self.plan is None:
             raise ValueError(f"{type(self).__name__} needs a plan: pass a DualOTModule's `plan`")
         self.data.require_those_of(self.plan)
+        forward = self.direction == "forward"
+        if (problem := self.plan.problem).shares:
+            return paired_with_corrections(problem.core if forward else problem.core.reversed())
         core = without_far_rows(self.plan.solution, self.progress.deadline(_CORE_TIME))
-        return core if self.direction == "forward" else core.reversed()
+        return core if forward else core.reversed()
 
     def division(self, *, of_target: bool = False) -> Division | None:
         """Of the view's source or target, if rows of it are held out."""
@@ -75,6 +81,9 @@ class MapStage(Stage):
 
     def bounds_of(self, target: PointCloud) -> OutputBounds | None:
         """Those of the columns that this stage maps onto, as found in the user's units."""
+        assert self.plan is not None
+        if self.plan.problem.shares:  # A population that the target lacks may lie beyond its ends.
+            return None
         after = self.data.layouts[self.direction == "forward"]
         return BoundFinder().bounds_of(target, decode=after.decode, encode=after.encode)
 
@@ -90,7 +99,13 @@ class MapStage(Stage):
         # Lightning moves a module back to the CPU when it has trained.
         result, device = copy.copy(self.given()), self.view.problem.source.device
         setattr(result, f"{self.direction}_map", frozen_copy(self.result).to(device))
+        result.diverged |= self._has_diverged
         return result
+
+    @property
+    def _has_diverged(self) -> bool:
+        """A refinement that diverges leaves the earlier stage's map, which is sound."""
+        return self.stem == "map" and self.progress.stop_reason == Outcome.DIVERGED
 
     @property
     def result(self) -> NetworkMap:
@@ -99,7 +114,8 @@ class MapStage(Stage):
 
     def given(self) -> Transport:
         assert self.plan is not None
-        return self._earlier or Transport(self.plan, layouts=self.data.layouts)
+        held_out = self.holds_out or not isinstance(self.plan.problem.source, PointCloud)
+        return self._earlier or Transport(self.plan, layouts=self.data.layouts, held_out=held_out)
 
     def recall(self, stored: Transport | None) -> Transport | None:
         if self.plan is None and stored is not None:
@@ -107,8 +123,10 @@ class MapStage(Stage):
         return (self._earlier or Transport(self.plan)) if self.plan else None
 
     def forward(self, points: Tensor) -> Tensor:
-        mapped = self.result(points.reshape(len(points), -1).to(self.device))
-        return self.result.shaped(mapped.to(points.dtype).to(points.device), points)
+        """Within `training_step` it is the map that is being trained, so a loss can use it."""
+        network = self.map if self.in_training_step else self.result
+        mapped = network(points.reshape(len(points), -1).to(self.device))
+        return network.shaped(mapped.to(points.dtype).to(points.device), points)
 
     def mirrored(self) -> Self:
         """An untrained copy for the other direction."""
@@ -146,6 +164,8 @@ class MapStage(Stage):
         """Keep the averaged weights unless `score` is worse than the best by more than `slack`."""
         if not math.isfinite(score):
             self.progress.stop_reason = Outcome.DIVERGED
+            if self._has_diverged:
+                warnings.warn(DIVERGED_MAP, ConvergenceWarning, stacklevel=2)
             return False
         if score > (1 + slack) * float(self.best_score):
             return False

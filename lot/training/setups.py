@@ -1,7 +1,6 @@
 """Which of a Trainer's precisions, devices, strategies and callbacks a stage can work with."""
 
 import warnings
-from importlib.util import find_spec
 
 from pytorch_lightning import Trainer
 
@@ -48,9 +47,6 @@ def require_suitable_callbacks(trainer: Trainer) -> None:
         for name, reason in _REFUSED_CALLBACKS.items():
             if is_a(callback, name):
                 raise ValueError(f"{type(callback).__name__} cannot be used, as {reason}")
-    if getattr(trainer, "_model_registry", None) and not find_spec("litmodels"):
-        reason = "Lightning ignores model_registry unless its package litmodels is installed"
-        raise ValueError(f"{reason}, so nothing would be uploaded")
 
 
 def warn_of_unused_settings(trainer: Trainer, *, own_optimizer: bool) -> None:

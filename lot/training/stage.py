@@ -286,7 +286,7 @@ class Stage(Descent):
                 "this checkpoint does not hold its data: give it to a Trainer as ckpt_path=, with "
                 "the datamodule; or, for a map, give load_from_checkpoint its plan= or start="
             )
-        data = PairDataModule(*given.plan.problem.measures)
+        data = PairDataModule(*given.plan.problem.as_given.measures)
         data.seed, data.kind, data.layouts = given.plan.seed, given.plan.kind, given.layouts
         if "data" in saved:
             data.batch_size, data.fingerprints = saved["data"]

@@ -75,7 +75,7 @@ def test_a_scheduler_alone_and_one_that_watches_a_curve(fit):
     fit(*flags, "--lr_scheduler.monitor=map/loss", "--map.learning_rate=0.1", "--out=run")
     group = torch.load("run/checkpoints/map.ckpt")["optimizer_states"][0]["param_groups"][0]
     assert group["lr"] == pytest.approx(1e-4)
-    assert "no curve of a stage" in fit(*flags, "--lr_scheduler.monitor=val_loss", fails=True)
+    assert "no curve of a stage" in fit(*flags, "--lr_scheduler.monitor=refine/score", fails=True)
 
 
 def test_seed_everything_is_the_seed_and_reaches_a_users_own_code(cli, fit):
@@ -150,3 +150,38 @@ def test_a_checkpoint_that_labels_steered_needs_the_same_classes(cli):
     table.assign(kind=np.arange(len(X)) % 3).to_csv("a.csv", index=False)
     said = cli("fit", "--ckpt_path=run/checkpoints/map.ckpt", "--out=branch", fails=True)
     assert "classes have changed" in said
+
+
+def test_new_settings_of_the_optimizer_replace_a_checkpoints(cli, fit):
+    fit("--optimizer=AdamW", "--optimizer.lr=0.01", "--map.max_steps=3", "--out=run")
+    more = ("fit", "--ckpt_path=run/checkpoints/map.ckpt", "--map.max_steps=5")
+    cli(*more, "--out=same")
+    cli(*more, "--optimizer.lr=0.002", "--out=slower")
+    cli(*more, "--optimizer=SGD", "--optimizer.lr=0.003", "--out=other")
+    same, slower, other = (
+        torch.load(f"{run}/checkpoints/map.ckpt")["optimizer_states"][0]
+        for run in ("same", "slower", "other")
+    )
+    assert (same["state"][0]["step"], slower["state"][0]["step"]) == (5, 2)
+    assert [one["param_groups"][0]["lr"] for one in (slower, other)] == [0.002, 0.003]
+
+
+def test_a_callback_that_watches_a_curve_serves_only_its_stage(fit):
+    stopper = {"monitor": "map/loss", "patience": 1, "min_delta": 9}
+    stopper = {"class_path": "EarlyStopping", "init_args": stopper}
+    fit(f"--trainer.callbacks=[{stopper}]", "--trainer.limit_train_batches=3", "--out=run")
+    assert lot.load("run").map_steps == 6
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--map.network=part.Net", "No module named 'part'"),
+        ("--optimizer=adamw", "spells it AdamW"),
+        ("--trainer.callbacks+=lightning.pytorch.callbacks.Timer", "from pytorch_lightning"),
+        ("--map.max_steps=many", "map.max_steps cannot be many"),
+    ],
+)
+def test_a_bad_config_names_its_cause_briefly(fit, flag, cause):
+    said = fit(flag, fails=True)
+    assert cause in said and len(said) < 250

@@ -19,6 +19,7 @@ OPTIONS = [
     {"cost": lambda x, y: (x - y).abs().sum(-1), "warm_start": False, "max_steps": 60, "tol": 0},
     {"source_weights": A * (A.median() < A), "target_weights": B, "target_penalty": 1.0},
     {"source_labels": LABELS},
+    {"shares": "free"},
     {"mask": torch.cdist(X, Y) < 6},
 ]
 
@@ -50,6 +51,19 @@ def test_large_clouds_go_through_cells_and_models(gpus, dim):
     x, y = (torch.tensor(one).float().to(SECOND) for one in clouds(4400, 4000, dim)[:2])
     assert lot.solve(x, y, solver=solver).converged
     assert gpus.used <= {SECOND, torch.device("cpu")}
+
+
+def test_populations_and_barycenters(gpus):
+    x, y = X.to(SECOND), Y.to(SECOND)
+    transport = lot.fit(x, y, shares="free", max_steps=3)
+    pooled, batches = torch.cat([x, y]), [0] * len(x) + [1] * len(y)
+    mean = lot.barycenter([x, y], count=50)
+    answers = (transport(x), transport.plan.novelty(), lot.align(pooled, batches)(pooled, batches))
+    assert {one.device for one in (*answers, mean.points, mean.plans[0].dense())} == {SECOND}
+    table = transport.plan.transitions(LABELS.to(SECOND), y[:, 0] > 0)
+    assert table.to_numpy().sum() == pytest.approx(1)
+    apart = lot.solve(x, y + 20 * (y[:, 1:2] > y[:, 1].median()))
+    assert apart.verdict["torn_mass"] > 0.3
 
 
 def test_far_rows_and_gaps(gpus):

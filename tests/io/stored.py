@@ -89,6 +89,10 @@ def store(folder):
         path.name: answers(lot.load(path, trusted=True)) for path in sorted(folder.iterdir())
     }
     (folder / "expected.json").write_text(json.dumps(expected))
+    x, y = (side.round(3) for side in clouds(40, 45, 2)[:2])
+    alignment = lot.align(np.vstack([x, y]), ["a"] * 40 + ["b"] * 45, "a")
+    alignment.save(folder / "alignment.pt")
+    np.savetxt(folder / "alignment.txt", alignment(POINTS, "b"))
 
 
 if __name__ == "__main__":

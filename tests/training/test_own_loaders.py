@@ -60,7 +60,6 @@ FORMS = {
         loader(Y, CLASSES[1], shuffle=True),
     ),
     "dict": lambda: {"target": loader(Y), "source": loader(X)},
-    "dict of other names": lambda: {"usps": loader(X), "mnist": loader(Y)},
     "combined": lambda: CombinedLoader({"source": loader(X), "target": loader(Y)}, "min_size"),
     "bare tensors": lambda: [DataLoader(X, 16), DataLoader(Y, 16)],
     "dicts": lambda: [
@@ -161,3 +160,16 @@ def test_a_checkpoint_resumes_on_the_same_loaders_alone(tmp_path):
 def test_what_is_no_pair_of_loaders_is_refused(given, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solved(given)
+
+
+def test_keys_that_name_no_side_and_batches_that_start_with_their_classes():
+    assert solved({"tgt": loader(Y), "src": loader(X)}).problem.shape == (len(X), len(Y))
+    with pytest.raises(ValueError, match="do not say which is the source"):
+        solved({"b": loader(Y), "a": loader(X)})
+    with pytest.raises(ValueError, match="start with its classes"):
+        solved([loader(CLASSES[0], X), loader(CLASSES[1], Y)])
+
+
+def test_one_hot_classes_are_labels():
+    module = solved([loader(X, torch.eye(2)[CLASSES[0]]), loader(Y)])
+    assert module.problem.source.labels.tolist() == CLASSES[0].tolist()

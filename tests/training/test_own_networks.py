@@ -122,3 +122,35 @@ def test_a_bare_classifier_is_a_potential_if_it_has_one_output():
 def test_the_convnets_pooling_is_torchs_adaptive_one():
     pooling, images = lot.ConvNet().build((9, 3), scalar=True).body[-2], torch.randn(2, 5, 9, 3)
     torch.testing.assert_close(pooling(images), nn.functional.adaptive_avg_pool2d(images, 4))
+
+
+class Shrunk(lot.BarycentricMapModule):
+    def __init__(self, plan, weight=0.0):
+        super().__init__(plan, max_steps=40, exact_targets=False)
+        self.weight = weight
+
+    def training_step(self, batch, index):
+        penalty = self(batch.source.points)[:, 0].square().mean()
+        return super().training_step(batch, index) + self.weight * penalty
+
+
+def test_a_loss_on_the_modules_own_output_trains_it_and_the_subclass_reloads(tmp_path):
+    plan, sizes = lot.solve(X, Y, epsilon=1.0), []
+    for weight in (0.0, 100.0):
+        (fitter := trainer()).fit(module := Shrunk(plan, weight), lot.PairDataModule(X, Y))
+        sizes.append(module(X)[:, 0].square().mean())
+    assert sizes[1] < sizes[0] / 2
+    fitter.save_checkpoint(tmp_path / "map.ckpt")
+    assert torch.equal(Shrunk.load_from_checkpoint(tmp_path / "map.ckpt")(X), module(X))
+
+
+def test_a_map_that_diverges_says_so(tmp_path):
+    class Rash(lot.BarycentricMapModule):
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 1e6)
+
+    module = Rash(lot.solve(X, Y), network=nn.Linear(3, 3), max_steps=40)
+    with pytest.warns(lot.ConvergenceWarning, match="diverged"):
+        trainer().fit(module, lot.PairDataModule(X, Y))
+    module.transport.save(tmp_path / "t.pt")
+    assert "diverged" in lot.load(tmp_path / "t.pt", trusted=True).verdict["advice"][0]

@@ -210,8 +210,9 @@ ARGUMENTS = {
         "would change the measures",
         [DataLoader(X, 8), DataLoader(Y, 8)],
     ),
-    "model_registry": Refused(
-        {"model_registry": "name", "enable_checkpointing": True}, "litmodels"
+    # Lightning's own litmodels uploads the checkpoints, if it is installed.
+    "model_registry": Works(
+        {"model_registry": "name", "enable_checkpointing": True}, lambda run: files("*.ckpt")
     ),
 }
 SAVING, BARS = {"enable_checkpointing": True}, {"enable_progress_bar": True}

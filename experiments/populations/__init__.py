@@ -1,0 +1,1 @@
+"""Batch correction, barycenters and label transfer, beside their peers."""

@@ -1,0 +1,1 @@
+"""Matching two samples whose populations have different shares, or are missing."""

@@ -1,0 +1,102 @@
+"""Pictures of batches and of types. They use no pyplot state and need no display."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayLike, as_tensor
+from lot.geometry.classes import as_text, label_array
+from lot.geometry.components import principal_axes
+from lot.geometry.randomness import stream
+
+_SHOWN_POINTS = 6000  # More would paint over one another.
+_MOST_NAMED = 20  # The palette has no more colours.
+_MOST_WRITTEN = 15  # Numbers in more rows or columns would not fit their cells.
+
+
+def plot_batches(
+    before: ArrayLike, after: ArrayLike, batches: ArrayLike, types: ArrayLike = None
+) -> Figure:
+    """Rows before and after a correction, coloured by batch and, if they are given, by type.
+
+    Each stage is shown on its own first two principal components.
+
+    Example:
+        >>> x = np.random.default_rng(0).normal(size=(50, 3))
+        >>> len(plot_batches(x, x, np.arange(50) % 2, types=x[:, 0] > 0).axes)
+        4
+    """
+    stages = {"Before": as_tensor(before, "before"), "After": as_tensor(after, "after")}
+    if len(stages["After"]) != (count := len(stages["Before"])):
+        raise ValueError(f"there are {count} rows before, but {len(stages['After'])} after")
+    rows = torch.randperm(count, generator=stream("picture"))[:_SHOWN_POINTS]
+    colourings = {"batch": batches} | ({} if types is None else {"type": types})
+    figure = Figure(figsize=(9.4, 3.8 * len(colourings)), dpi=110, layout="constrained")
+    panels = figure.subplots(len(colourings), 2, squeeze=False)
+    placed = {stage: _in_the_plane(points.cpu()[rows]) for stage, points in stages.items()}
+    for pair, (kind, labels) in zip(panels, colourings.items(), strict=True):
+        array, absent = label_array(labels, count, "the table", f"{kind} labels")
+        names = np.where(absent, "no label", as_text(array))
+        for panel, (stage, points) in zip(pair, placed.items(), strict=True):
+            _scatter(panel, points, names[rows.numpy()], dark=kind == "type")
+            panel.set_title(f"{stage}, by {kind}", fontsize=11)
+        if len(pair[1].get_legend_handles_labels()[0]) <= _MOST_NAMED:
+            legend = pair[1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            for text in legend.get_texts():
+                text.set_parse_math(False)
+    return figure
+
+
+def _in_the_plane(points: Tensor) -> np.ndarray:
+    centred = (flat := points.reshape(len(points), -1).double()) - flat.mean(0)
+    if centred.shape[1] == 1:  # Spread out, so that points do not hide each other.
+        heights = torch.rand(len(points), 1, generator=stream("heights"))
+        return torch.cat([centred, heights], 1).numpy()
+    axes = principal_axes(centred, 2, stream("picture")).flip(1)
+    signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()  # Alike in both stages.
+    return (centred @ (axes * signs)).numpy()
+
+
+def _scatter(panel: Axes, points: np.ndarray, labels: np.ndarray, *, dark: bool) -> None:
+    names, codes = np.unique(labels, return_inverse=True)
+    palette = "tab20" if len(names) > 10 else "Dark2" if dark and len(names) <= 8 else "tab10"
+    colours = colormaps[palette](np.arange(len(names)) % _MOST_NAMED)
+    panel.scatter(points[:, 0], points[:, 1], s=5, c=colours[codes], alpha=0.7, linewidths=0)
+    for name, colour in zip(names, colours, strict=True):
+        panel.scatter([], [], s=25, color=colour, label=f" {name}"[:30])
+    panel.set(xticks=[], yticks=[])
+
+
+def plot_transitions(table: Any) -> Figure:
+    """A heat map of `plan.transitions()`: where each class of the source sends its mass.
+
+    Example:
+        >>> import lot
+        >>> table = lot.solve([0, 5], [0, 5]).transitions(["a", "b"], ["c", "d"])
+        >>> plot_transitions(table).axes[0].get_xlabel()
+        'Class in the target'
+    """
+    masses = table.to_numpy()
+    totals = masses.sum(1, keepdims=True)
+    shares = masses / np.where(totals > 0, totals, 1)
+    height, width = (min(12, 2.6 + 0.45 * size) for size in masses.shape)
+    figure = Figure(figsize=(width + 2, height), dpi=110, layout="constrained")
+    panel = figure.subplots()
+    image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    figure.colorbar(image, label="Share of the row's mass")
+    rows = [f"{str(name)[:30]} ({mass:.0%})" for name, mass in table.sum(axis=1).items()]
+    columns = [str(name)[:30] for name in table.columns]
+    panel.set_yticks(range(len(rows)), rows, parse_math=False)
+    panel.set_xticks(range(len(columns)), columns, rotation=45, ha="right", parse_math=False)
+    panel.set(xlabel="Class in the target", ylabel="Class in the source (mass moved)")
+    if max(masses.shape) <= _MOST_WRITTEN:
+        for row, column in np.argwhere(shares >= 0.005):
+            share = shares[row, column]
+            colour = "white" if share > 0.55 else "black"
+            panel.text(column, row, f"{share:.0%}", ha="center", va="center", color=colour, size=9)
+    return figure

@@ -1,0 +1,131 @@
+"""Rows and their batches, from an array, a DataFrame or an AnnData, and the way back."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, column_names, require_finite
+from lot.geometry.classes import as_text, label_array
+from lot.geometry.names import listed, matched, row_names
+from lot.results.layout import Layout, by_name, with_columns_replaced
+
+USUAL_EMBEDDING = "X_pca"
+
+
+def batch_name(value: object) -> str:
+    """Batches go by their text, so that 1, 1.0 and "1" are one batch."""
+    return str(as_text(np.array([str(value)]))[0])
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchedRows:
+    """What a user gave, read.
+
+    Attributes:
+        given: The table as it came.
+        points: Its features, (n, d), as the layout encodes them.
+        batches: Each batch's rows, by its name.
+        key: The column, or the key of `obs`, that held the batches, if one did.
+        layout: Where the features were.
+    """
+
+    given: Any
+    points: Tensor
+    batches: dict[str, Tensor]
+    key: str | None
+    layout: Layout
+
+    @classmethod
+    def read(cls, x: Any, batches: Any, layout: Layout, *, is_new: bool) -> "BatchedRows":
+        """If the layout `is_new`, what it leaves open is settled here."""
+        key, labels = _batches_in(x, batches)
+        if is_new:
+            layout = _settled(x, layout, key)
+        values = as_tensor(_features(x, layout), "the table")
+        if values.ndim == 0 or (is_new and not values.numel()):
+            raise ValueError(f"the table is empty: its shape is {tuple(values.shape)}")
+        points = values.flatten(1) if values.ndim > 1 else values[:, None]
+        require_finite(points, "the table")
+        rows = _rows_by_batch(labels, len(points))
+        return cls(given=x, points=layout.encode(points), batches=rows, key=key, layout=layout)
+
+    def answer(self, corrected: Tensor, output_obsm: str | None) -> Any:
+        """The corrected points as the kind that came. An AnnData gets them in place."""
+        x, layout = self.given, self.layout
+        corrected = layout.decode(corrected)
+        if is_anndata(x):
+            x.obsm[output_obsm or f"{layout.obsm or 'X'}_lot"] = corrected.numpy(force=True)
+            return x
+        if column_names(x) is not None:
+            places = by_name(x, layout.columns)[1] if layout.columns else _numeric(x, self.key)
+            return with_columns_replaced(x, places, corrected.numpy(force=True), names=None)
+        return ArrayKind.of(x, self.points).restore(corrected.reshape(np.shape(x)))
+
+
+def is_anndata(x: Any) -> bool:
+    return hasattr(x, "obs_names")
+
+
+def _batches_in(x: Any, batches: Any) -> tuple[str | None, Any]:
+    """The name of the column that `batches` stands for, if it does, and the rows' batches."""
+    table = x.obs if is_anndata(x) else x if column_names(x) is not None else None
+    if isinstance(batches, str) and table is not None and batches in table.columns:
+        return batches, table[batches]
+    keys = isinstance(batches, list) and table is not None and 0 < len(batches) != len(table)
+    if keys and all(isinstance(one, str) and one in table.columns for one in batches):  # type: ignore[union-attr]
+        raise ValueError("the batches take one column; join several into one first")
+    if batches is None:
+        raise ValueError("give the rows' batches: one for each row, or the name of their column")
+    return None, matched(batches, row_names(x), what="the batches", owner="the table")
+
+
+def _settled(x: Any, layout: Layout, key: str | None) -> Layout:
+    if is_anndata(x):
+        if layout.columns:
+            raise ValueError("columns are for a DataFrame; for some genes, give adata[:, genes]")
+        if layout.obsm or layout.layer:
+            return layout
+        return replace(layout, obsm=USUAL_EMBEDDING if USUAL_EMBEDDING in x.obsm else None)
+    if (layout.obsm or layout.layer) and not layout.columns:
+        raise ValueError("obsm and layer are for an AnnData")
+    if (names := column_names(x)) is None or layout.columns:
+        return layout
+    return replace(layout, columns=tuple(names[place] for place in _numeric(x, key)))
+
+
+def _numeric(frame: Any, key: str | None) -> list[int]:
+    kinds = enumerate(zip(frame.columns, frame.dtypes, strict=True))
+    if not (
+        places := [place for place, (name, kind) in kinds if kind.kind in "iuf" and name != key]
+    ):
+        raise ValueError("the DataFrame has no columns of numbers to correct")
+    return places
+
+
+def _features(x: Any, layout: Layout) -> ArrayLike:
+    if not is_anndata(x):
+        return by_name(x, layout.columns)[0]
+    for name, store in (("obsm", x.obsm), ("layer", x.layers)):
+        if wanted := getattr(layout, name):
+            if wanted not in store:
+                known = listed(list(store)) or "none"
+                raise ValueError(f"the AnnData has no {name} {wanted!r}; it has {known}")
+            return store[wanted]
+    return x.X
+
+
+def _rows_by_batch(labels: Any, count: int) -> dict[str, Tensor]:
+    if np.isscalar(labels):
+        return {batch_name(labels): torch.arange(count)}
+    array, absent = label_array(labels, count, "the table", "batches")
+    if absent.any():
+        found = f"row {absent.argmax()} (counted from 0) has no batch"
+        raise ValueError(f"{found}; give it one, or remove it")
+    if not count:
+        return {}
+    names, codes = np.unique(as_text(array), return_inverse=True)
+    order = torch.from_numpy(codes.argsort(kind="stable"))
+    return dict(zip(names.tolist(), order.split(np.bincount(codes).tolist()), strict=True))

@@ -1,0 +1,1 @@
+"""Estimating the classes of the target from those of the source."""

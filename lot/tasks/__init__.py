@@ -1,0 +1,1 @@
+"""Jobs that take many transport problems: aligning batches, and averaging clouds."""
