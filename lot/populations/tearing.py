@@ -20,6 +20,7 @@ class Tearing:
     Attributes:
         cells: A population is a union of some of so many. Each number is tried, as a cell that
             lies across a gap hides it.
+        usual_cell: The fewest points for each cell. Smaller cells show gaps by chance.
         min_cell: A cell with fewer points shows no gap. Its points go to the other cells.
         valleys: Two cells have a gap between them if, along the line through their centres, the
             density midway is under this share of the lesser of those at the centres. Each share is
@@ -29,6 +30,7 @@ class Tearing:
     """
 
     cells: tuple[int, ...] = (3, 7, 16)
+    usual_cell: int = 50
     min_cell: int = 12
     valleys: tuple[float, ...] = (0.3, 0.55)
     neighbours: int = 10
@@ -61,7 +63,7 @@ class Tearing:
         from scipy.sparse.csgraph import connected_components
 
         points = points - points.mean(0)
-        count = max(1, min(count, len(points) // (2 * self.min_cell)))
+        count = max(1, min(count, len(points) // self.usual_cell))
         centres = cluster_centres(points, count, generator)
         sizes = squared_distances(points, centres).argmin(1).bincount(minlength=len(centres))
         centres = centres[sizes >= min(self.min_cell, int(sizes.max()))]
@@ -72,7 +74,8 @@ class Tearing:
         members = torch.eye(len(centres))[cells].T
         central = members @ (places.abs() < 1 / 6).float()
         midway = members @ (places > 1 / 3).float()
-        depths = (midway + midway.T) / torch.minimum(central, central.T).clamp_min(self.min_cell)
+        peaks = torch.minimum(central, central.T).clamp_min(self.min_cell)
+        depths = (midway + midway.T + peaks.sqrt() / 2) / peaks  # A count may be low by chance.
         for valley in self.valleys:
             count, joined = connected_components((depths > valley).numpy())
             yield torch.eye(count)[torch.from_numpy(joined).long()[cells]]

@@ -12,7 +12,7 @@ from sklearn.metrics import roc_auc_score
 
 import lot
 from lot.populations.matching import PopulationMatching
-from tests.oracles import trainer
+from tests.oracles import clouds, trainer
 from tests.populations.made import batch, error, kept, mixing, reference
 
 # Type 3 is the source's alone and type 4 the target's. Of the others, 40% of the mass is common.
@@ -79,8 +79,8 @@ def test_the_modules_and_their_checkpoints(tmp_path):
 )
 def test_a_large_batch_effect(change):
     x, _, clean = batch([200, 100, 150, 50], 1)
-    clouds = (lot.PointCloud(change(x)), lot.PointCloud(reference([120, 160, 120, 100])[0]))
-    moved = PopulationMatching().between(*clouds).field(clouds[0].points).numpy()
+    sides = (lot.PointCloud(change(x)), lot.PointCloud(reference([120, 160, 120, 100])[0]))
+    moved = PopulationMatching().between(*sides).field(sides[0].points).numpy()
     assert error(moved, clean) < 0.45
 
 
@@ -212,3 +212,9 @@ def test_the_targets_bounds_do_not_flatten_a_type_that_it_lacks():
     x = np.vstack([Y[::2], Y[:150] - [0, 40, 0, 0, 0, 0, 0, 0]]) - floor
     transport = lot.fit(x, np.maximum(Y[1::2] - floor, 0), shares="free", max_steps=100)
     assert transport(x)[-150:, 1].mean() < -20 and transport.verdict["advice"] == []
+
+
+def test_gaussians_show_no_gap_by_chance():
+    for seed in range(20):
+        x, y = clouds(400, 500, 2 + seed % 4, seed)[:2]
+        assert "torn_mass" not in lot.solve(x, 2 * y + 3).verdict, seed
