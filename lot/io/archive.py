@@ -242,7 +242,7 @@ def common_mass_of(problem: Problem) -> Record | None:
     if problem.shares is None:
         return None
     weights = [_stored(cloud.weights) for cloud in problem.clouds]
-    return {"weights": weights, "share": problem.shares.common}
+    return {"weights": weights, "share": problem.shares.common, "doubtful": problem.shares.doubtful}
 
 
 def _plain(parts: Record) -> Record:

@@ -6,6 +6,7 @@ out. This is the debiased displacement of an entropic plan whose marginals are f
 """
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from torch import Tensor
 from lot.populations.clusters import squared_distances
 
 _NEGLIGIBLE = -60.0  # As a logarithm. Smaller numbers become subnormal, which is slow.
-_MOST_LEVELLED = 3.0  # As a logarithm. A thinner place holds outliers, and no population.
+_MOST_REWEIGHTED = 3.0  # As a logarithm. A thinner place holds outliers, and no population.
 _LEAST_SEEN = 0.1  # A smaller response to a shift is within its own noise.
 _REACH = 2.0  # Newton's step is trusted for so many widths of the kernel.
 
@@ -37,10 +38,11 @@ class Conditionals(NamedTuple):
         totals = weights.sum(1, keepdim=True)
         return cls(weights.div_(totals), (largest + totals.log())[:, 0] - math.log(len(y)))
 
-    def levelling(self, power: float) -> Tensor:
+    def inverse_density(self, power: float) -> Tensor:
         """For a sample's own: a weight for each point, by which a rare population counts more."""
         around = self.weights @ (self.weights @ self.log_density)
-        factors = (-power * (around - around.median()).clamp(-_MOST_LEVELLED, _MOST_LEVELLED)).exp()
+        relative = (around - around.median()).clamp(-_MOST_REWEIGHTED, _MOST_REWEIGHTED)
+        factors = (-power * relative).exp()
         return factors / factors.mean()
 
     def weighted(self, factors: Tensor) -> "Conditionals":
@@ -67,17 +69,30 @@ def bandwidth_for(
     return bandwidth
 
 
+@dataclass(frozen=True, kw_only=True)
+class Support:
+    """Which points have a counterpart on the other side.
+
+    A point's *rise* is how much higher the overlap's log density is at its partners than at itself.
+
+    Attributes:
+        scale: A point has no counterpart once its rise is several times this.
+        facing_ratio: Two clusters that face each other across a gap are counterparts that have not
+            met yet, if its square is under this share of that of the gap to any matched cluster.
+        density_power: Points are weighted by their density to minus this power. Otherwise a
+            population that is rare on one side would find its partners in a larger one nearby.
+    """
+
+    scale: float = 0.6
+    facing_ratio: float = 0.35
+    density_power: float = 0.5
+
+
 class Overlap:
     """Between (n, k) x and (m, k) y.
 
     Args:
         own: `Conditionals.between(y, y, bandwidth)`, which serves many calls.
-        support_scale: A point has no counterpart once the overlap's log density is several times
-            this much lower at it than at its partners.
-        facing_ratio: Two clusters that face each other across a gap are counterparts that have not
-            met yet, if its square is under this share of that of the gap to any matched cluster.
-        levelling: Points are weighted by their density to minus this power. Otherwise a population
-            that is rare on one side would find its partners in a larger one nearby.
 
     Attributes:
         supported: For each side, how surely each point lies within the other, from 0 to 1.
@@ -85,24 +100,16 @@ class Overlap:
     """
 
     def __init__(
-        self,
-        x: Tensor,
-        y: Tensor,
-        bandwidth: float,
-        *,
-        own: Conditionals,
-        support_scale: float,
-        facing_ratio: float,
-        levelling: float,
+        self, x: Tensor, y: Tensor, bandwidth: float, *, own: Conditionals, rule: Support
     ) -> None:
         within = Conditionals.between(x, x, bandwidth), own
-        first, second = (one.levelling(levelling) for one in within)
+        first, second = (one.inverse_density(rule.density_power) for one in within)
         self._within = within[0].weighted(first), own.weighted(second)
         self._across = (
             Conditionals.between(x, y, bandwidth).weighted(second),
             Conditionals.between(y, x, bandwidth).weighted(first),
         )
-        self._scale, self._bandwidth = support_scale, bandwidth
+        self._scale, self._bandwidth = rule.scale, bandwidth
         # Along an axis, a step sees the share of a shift by which a point's neighbours spread less
         # than the kernel. The sum over the axes bounds the largest.
         neighbours = self._within[0].weights
@@ -112,35 +119,35 @@ class Overlap:
         )
         sides = zip(self._across, self._within, strict=True)
         overlaps = [torch.minimum(other.log_density, own.log_density) for other, own in sides]
-        climbs = [self._climb(side, overlaps[side], overlaps[1 - side]) for side in (0, 1)]
-        # If all points climb, the sides are still apart, and those that climb least lead the way.
-        met = [self._near_zero(one - one.quantile(0.1).clamp_min(0)) for one in climbs]
+        rises = [self._rise(side, overlaps[side], overlaps[1 - side]) for side in (0, 1)]
+        # If all points rise, the sides are still apart, and those that rise least lead the way.
+        met = [self._near_zero(one - one.quantile(0.1).clamp_min(0)) for one in rises]
         self.supported = []
         for side, (partners, _) in enumerate(self._across):
-            # A population that one side lacks climbs alone, and counterparts both climb.
-            alone = climbs[side] - 2 * (partners @ climbs[1 - side]).clamp_min(0)
+            # A population that one side lacks rises alone, and counterparts both rise.
+            alone = rises[side] - 2 * (partners @ rises[1 - side]).clamp_min(0)
             farther = self._around(side, -(partners @ (met[1 - side] > 0.5).float() + 1e-26).log())
-            faces = climbs[side] < facing_ratio * (climbs[side] + farther)
+            faces = rises[side] < rule.facing_ratio * (rises[side] + farther)
             self.supported.append(torch.maximum(met[side], faces * self._near_zero(alone)))
         forth, back = (one.weights for one in self._across)
         mutual = torch.minimum(forth * (first / len(x))[:, None], back.T * (second / len(y)))
         self.masses = self.supported[0] * (mutual @ self.supported[1])
 
-    def _climb(self, side: int, here: Tensor, there: Tensor) -> Tensor:
+    def _rise(self, side: int, here: Tensor, there: Tensor) -> Tensor:
         """How much higher a log density is `there`, at a point's partners, than `here` at itself.
 
-        A point at its cluster's edge climbs towards its neighbours too, and that is taken off.
+        A point at its cluster's edge rises towards its neighbours too, and that is taken off.
         """
         neighbours, density = self._within[side]
-        climb = (self._across[side].weights @ there - here) - (neighbours @ density - density)
-        return self._around(side, climb)
+        rise = (self._across[side].weights @ there - here) - (neighbours @ density - density)
+        return self._around(side, rise)
 
     def _around(self, side: int, values: Tensor) -> Tensor:
         neighbours = self._within[side].weights
         return neighbours @ (neighbours @ values)
 
-    def _near_zero(self, climbs: Tensor) -> Tensor:
-        return (climbs.clamp_min(0) / self._scale).square().neg().clamp_min(_NEGLIGIBLE / 3).exp()
+    def _near_zero(self, rises: Tensor) -> Tensor:
+        return (rises.clamp_min(0) / self._scale).square().neg().clamp_min(_NEGLIGIBLE / 3).exp()
 
     def steps(self, x: Tensor, y: Tensor, *, factor: float) -> Tensor:
         """Each x's mean partner less its mean neighbour, (n, d), for these coordinates of both.
@@ -156,7 +163,7 @@ class Overlap:
     def _shortfalls(self) -> list[Tensor]:
         """For each side, how much thinner the other is at its points than at their partners."""
         return [
-            self._climb(side, self._across[side].log_density, self._within[1 - side].log_density)
+            self._rise(side, self._across[side].log_density, self._within[1 - side].log_density)
             for side in (0, 1)
         ]
 

@@ -12,25 +12,24 @@ from lot.geometry.randomness import stream
 from lot.populations.clusters import distinct_sample
 from lot.populations.field import ShiftField
 from lot.populations.matching import PopulationMatching
-from lot.populations.shares import CommonCells
 from lot.reductions.precision import full_precision
 from lot.reductions.tiles import nearest_distances
 
 
 class Correction(NamedTuple):
-    """One batch's. The last two are None for a batch that was not matched to any other.
+    """One batch's. `matched` and `move` are None for a batch that was not matched to any other.
 
     Attributes:
         field: What is done to its rows.
         rows: How many it was found from.
-        matched: The share of them that have their like in the batches before it.
-        move: How far those were moved on average, in their own radii.
+        matched, move, doubtful: Its `Evidence`, against the batches before it.
     """
 
     field: ShiftField
     rows: int
     matched: float | None = None
     move: float | None = None
+    doubtful: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,10 +106,5 @@ class Pooling:
         return corrections | {name: Correction(unmoved, len(small[name])) for name in small}, pool
 
     def _correction(self, cloud: PointCloud, pool: Tensor, seed: int) -> Correction:
-        target = PointCloud(pool)
-        field = self.matching.between(cloud, target, seed=seed).field
-        points = distinct_sample(cloud.core, CommonCells.points, stream("common"))
-        common = CommonCells().common_mass(moved := PointCloud(field(points)), target)
-        radius = moved.reweighted(common.weights[0]).variance ** 0.5
-        move = float((common.weights[0] @ (moved.points - points)).norm()) / (radius or 1.0)
-        return Correction(field, len(cloud), common.matched, move)
+        field, _, evidence = self.matching.between(cloud, PointCloud(pool), seed=seed)
+        return Correction(field, len(cloud), evidence.matched, evidence.move, evidence.doubtful)

@@ -17,12 +17,12 @@ class CommonMass(NamedTuple):
     """Attributes:
     weights: Each side's part of it, row by row, on the CPU. Each sums to 1.
     share: How much of a side that is, with the differences that sampling explains taken off.
-    matched: The share of the source that lies where the target has rows, however few.
+    matched: For each side, whether each row lies where the other side has rows, however few.
     """
 
     weights: tuple[Tensor, Tensor]
     share: float
-    matched: float
+    matched: tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class CommonCells:
         points_per_cell: Of both samples together.
         min_cells, max_cells: Bounds on their number.
         least_kept: Every row keeps this share of its weight, so that it still has partners.
-        stray_share: A cell is the source's alone if the target has under this share of its mass.
+        stray_share: A cell is one side's alone if the other has under this share of its mass.
     """
 
     points: int = 4000
@@ -65,7 +65,7 @@ class CommonCells:
         return CommonMass(
             (first / first.sum(), second / second.sum()),
             share=1 - float(surplus),
-            matched=float(p[q >= self.stray_share * p].sum()),
+            matched=((q >= self.stray_share * p)[cells[0]], (p >= self.stray_share * q)[cells[1]]),
         )
 
 

@@ -150,13 +150,16 @@ class Problem:
             return "points with the same columns on both sides"
         return "a cost that forbids no pairs" if self.kernel.forbids else None
 
-    def with_common_mass(self, weights: Sequence[Tensor], share: float) -> "Problem":
+    def with_common_mass(
+        self, weights: Sequence[Tensor], *, share: float, doubtful: bool = False
+    ) -> "Problem":
         """With free shares: each side's part of the common mass, and how much of a side that is."""
         given = self.as_given.clouds
         source, target = map(PointCloud.reweighted, given, weights)
         # A population that one side lacks now has little mass, but is no more an outlier for that.
         source.far_rows, target.far_rows = (cloud.far_rows for cloud in given)
-        return replace(self, source=source, target=target, shares=FreeShares(given, share))
+        shares = FreeShares(given, share, doubtful)
+        return replace(self, source=source, target=target, shares=shares)
 
     @property
     def as_given(self) -> "Problem":

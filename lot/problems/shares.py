@@ -12,7 +12,9 @@ class FreeShares:
     Attributes:
         given: Both clouds with the weights that they came with.
         common: The share of either side's mass that they have in common.
+        doubtful: Whether that mass may be of different types that only look alike.
     """
 
     given: tuple[PointCloud, PointCloud]
     common: float
+    doubtful: bool

@@ -15,6 +15,7 @@ from lot.geometry.components import principal_axes
 from lot.geometry.randomness import stream
 
 _SHOWN_POINTS = 6000  # More would paint over one another.
+_LEAST_GROUP = 10  # The mean of fewer rows is mostly noise.
 _MOST_NAMED = 20  # The palette has no more colours.
 _MOST_WRITTEN = 15  # Numbers in more rows or columns would not fit their cells.
 
@@ -24,7 +25,8 @@ def plot_batches(
 ) -> Figure:
     """Rows before and after a correction, coloured by batch and, if they are given, by type.
 
-    Each stage is shown on its own first two principal components.
+    Each stage is shown in its own plane. That is the one of its first two principal components, or,
+    given types, the one that best parts the means of each batch's types, however rare they are.
 
     Example:
         >>> x = np.random.default_rng(0).normal(size=(50, 3))
@@ -38,12 +40,18 @@ def plot_batches(
     colourings = {"batch": batches} | ({} if types is None else {"type": types})
     figure = Figure(figsize=(9.4, 3.8 * len(colourings)), dpi=110, layout="constrained")
     panels = figure.subplots(len(colourings), 2, squeeze=False)
-    placed = {stage: _in_the_plane(points.cpu()[rows]) for stage, points in stages.items()}
-    for pair, (kind, labels) in zip(panels, colourings.items(), strict=True):
+    shown = {}
+    for kind, labels in colourings.items():
         array, absent = label_array(labels, count, "the table", f"{kind} labels")
-        names = np.where(absent, "no label", as_text(array))
+        shown[kind] = np.where(absent, "no label", as_text(array))[rows.numpy()]
+    groups = np.unique(np.stack(list(shown.values()), 1), axis=0, return_inverse=True)[1]
+    placed = {
+        stage: _in_the_plane(points.cpu()[rows], None if types is None else groups)
+        for stage, points in stages.items()
+    }
+    for pair, (kind, names) in zip(panels, shown.items(), strict=True):
         for panel, (stage, points) in zip(pair, placed.items(), strict=True):
-            _scatter(panel, points, names[rows.numpy()], dark=kind == "type")
+            _scatter(panel, points, names, dark=kind == "type")
             panel.set_title(f"{stage}, by {kind}", fontsize=11)
         if len(pair[1].get_legend_handles_labels()[0]) <= _MOST_NAMED:
             legend = pair[1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -52,12 +60,18 @@ def plot_batches(
     return figure
 
 
-def _in_the_plane(points: Tensor) -> np.ndarray:
+def _in_the_plane(points: Tensor, groups: np.ndarray | None) -> np.ndarray:
     centred = (flat := points.reshape(len(points), -1).double()) - flat.mean(0)
     if centred.shape[1] == 1:  # Spread out, so that points do not hide each other.
         heights = torch.rand(len(points), 1, generator=stream("heights"))
         return torch.cat([centred, heights], 1).numpy()
-    axes = principal_axes(centred, 2, stream("picture")).flip(1)
+    spread = centred
+    if groups is not None:
+        large = (np.bincount(groups) >= _LEAST_GROUP).nonzero()[0]
+        if len(large) > 3:  # Fewer means leave the plane's second axis to chance.
+            means = torch.stack([centred[groups == group].mean(0) for group in large])
+            spread = means - means.mean(0)
+    axes = principal_axes(spread, 2, stream("picture")).flip(1)
     signs = axes.gather(0, axes.abs().argmax(0, keepdim=True)).sign()  # Alike in both stages.
     return (centred @ (axes * signs)).numpy()
 

@@ -18,6 +18,7 @@ from lot.results.populations import PopulationCheck
 from lot.results.verdict import Verdict, VerdictWarning
 
 _CALLER = 3  # The frames from a warning up to the user's line.
+_SWAMPING_SHARE = 0.99  # A row's neighbours in that column then differ more in it than in the rest.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -115,15 +116,24 @@ class Alignment:
         return _AlignmentVerdict(reference=self.reference, batches=figures, advice=advice)
 
     def _advice(self, corrections: dict[str, Correction]) -> list[str]:
-        found = []
-        for name, (_, rows, matched, move) in corrections.items():
-            if matched is not None and move is not None:
-                doubts = PopulationCheck().doubts_of_match(share=matched, move=move)
+        found = self._swamping() if any(one.matched for one in corrections.values()) else []
+        for name, (_, rows, matched, _, doubtful) in corrections.items():
+            if matched is not None:
+                doubts = PopulationCheck().doubts_of_match(share=matched, doubtful=doubtful)
                 found += [f"in the batch {name!r}, {doubt}" for doubt in doubts]
             elif name != self.reference:
                 cause = f"the batch {name!r} has too few different rows, among its {rows}"
                 found.append(f"{cause}, to show a batch effect, so it is left as it is")
         return found
+
+    def _swamping(self) -> list[str]:
+        share, place = (self.pool.var(0) / self.pool.var(0).sum()).max(0)
+        if self.pool.shape[1] < 2 or share < _SWAMPING_SHARE:
+            return []
+        names = self.layout.columns
+        name = repr(names[place]) if names else f"{int(place)} (counted from 0)"
+        found = f"the column {name} holds over {_SWAMPING_SHARE:.0%} of the variance"
+        return [f"{found}, so rows were matched by it alone: rescale it, or leave it out"]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained file, which `lot.load` reads. It includes the pool's rows."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from lot.results.plan import Plan
 
 _FREE = 'shares="free" (--shares free)'
+_DIMMEST_PHOTO = 64  # Columns of whole numbers that stay under this are counts.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,6 @@ class PopulationCheck:
         min_agreement: If the correction lays this much of the common mass on the other side, it is
             what the user is likely to want.
         min_common: With free shares, sides that have less in common are reported.
-        max_move: So are those whose common parts lay more than so many of their radii apart.
     """
 
     min_points: int = 100
@@ -46,19 +46,15 @@ class PopulationCheck:
     sampling: float = 1.5
     min_agreement: float = 0.5
     min_common: float = 0.1
-    max_move: float = 1.5
 
     @torch.no_grad()
     @full_precision()
     def figures(self, plan: "Plan") -> dict[str, Any]:
         problem = plan.problem
         if problem.shares:
-            source, target = problem.core.clouds
-            move = float((source.mean - target.mean).norm()) / (target.variance**0.5 or 1.0)
-            return {"common_mass": problem.shares.common, "common_move": move}
+            return {"common_mass": problem.shares.common, "doubtful_match": problem.shares.doubtful}
         # Labels, groups and masks say which rows belong together, and a wide blur mixes on purpose.
-        plain = problem.discrete and problem.kernel.balanced and not problem.row_terms
-        asked = plain and problem.same_space and problem.kernel.cost.geometric
+        asked = problem.kernel.balanced and not (problem.row_terms or problem.matching_obstacle)
         if not (asked and plan.recipe.default_epsilon and plan.converged):
             return {}
         photo = plan.layouts[0].pixels or all(map(_holds_colours, problem.clouds))
@@ -69,7 +65,7 @@ class PopulationCheck:
             return {}
         source, target = (self._sampled(cloud) for cloud in problem.core.clouds)
         try:
-            field, agreements = self.matching.between(source, target)
+            field, agreements, _ = self.matching.between(source, target)
         except TooFewRows:
             return {}  # A picture of a few flat colours.
         torn = 1 - CommonCells().common_mass(source.with_points(field(source.points)), target).share
@@ -107,16 +103,18 @@ class PopulationCheck:
             return [f"{found}, {cause}: if they are types that should be kept, give {_FREE}"]
         if "common_mass" not in figures:
             return []
-        return self.doubts_of_match(share=figures["common_mass"], move=figures["common_move"])
+        return self.doubts_of_match(
+            share=figures["common_mass"], doubtful=figures["doubtful_match"]
+        )
 
-    def doubts_of_match(self, *, share: float, move: float) -> list[str]:
-        """For a `share` of matched rows, which were moved by so many of their radii."""
+    def doubts_of_match(self, *, share: float, doubtful: bool) -> list[str]:
+        """For a `share` of matched rows."""
         remedy = "check that the sides have some types in common"
         if share < self.min_common:
             return [f"only {share:.0%} of the rows have their like on the other side: {remedy}"]
-        if move > self.max_move:
-            found = f"the matched rows lay {move:.2g} times their own radius apart"
-            return [f"{found}, so they may be different types that look alike: {remedy}"]
+        if doubtful:
+            found = "the matched rows were moved a long way, and nothing else bears that out"
+            return [f"{found}, so they may be two different types that look alike: {remedy}"]
         return []
 
 
@@ -126,7 +124,8 @@ def _holds_colours(cloud: PointCloud) -> bool:
         return False
     values = cloud.points[:: max(1, len(cloud) // 1000)].double()
     levels = values * 255 if values.max() <= 1 else values
-    return bool(((levels - levels.round().clamp(0, 255)).abs() < 1e-3).all())
+    whole = ((levels - levels.round().clamp(0, 255)).abs() < 1e-3).all()
+    return bool(whole and levels.amax(0).min() >= _DIMMEST_PHOTO)
 
 
 def population_note(summary: dict[str, Any]) -> str | None:

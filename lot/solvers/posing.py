@@ -116,9 +116,9 @@ def _with_free_shares(problem: Problem) -> Problem:
     if obstacle := problem.matching_obstacle:
         raise ValueError(f"shares='free' needs {obstacle}; penalties relax any other problem")
     source, target = problem.clouds
-    field = PopulationMatching().between(source, target).field
+    field, _, evidence = PopulationMatching().between(source, target)
     common = CommonCells().common_mass(source.with_points(field(source.points)), target)
-    return problem.with_common_mass(common.weights, common.share)
+    return problem.with_common_mass(common.weights, share=common.share, doubtful=evidence.doubtful)
 
 
 def _narrowing(core: Problem, earlier: tuple[Problem, Recipe] | None) -> tuple[float, float | None]:

@@ -34,3 +34,10 @@ def mixing(points, other):
 def error(points, clean):
     """In deviations of a type, for each column."""
     return np.sqrt(np.square(points - clean).mean())
+
+
+def apart(counts, seed, *, gap, dim):
+    """Types of unit deviation whose centres are all `gap` apart, on axes of no special column."""
+    rng, types = np.random.default_rng(seed), np.repeat(np.arange(len(counts)), counts)
+    axes = np.linalg.qr(np.random.default_rng(7).normal(size=(dim, len(counts))))[0].T
+    return gap / 2**0.5 * axes[types] + rng.normal(size=(len(types), dim)), types

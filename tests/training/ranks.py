@@ -15,6 +15,7 @@ from lot.callbacks.checkpoints import StageCheckpoint
 from lot.reductions.workers import sharing_work
 from lot.solvers.linear import sparse_model
 from tests.oracles import clouds, trainer
+from tests.populations.made import batch, reference
 
 
 def linear_pair():
@@ -100,6 +101,11 @@ def main(folder):
         wide = lot.PairDataModule(*clouds(6000, 6000, 16)[:2])
         results["modelled"] = fit(lot.DualOTModule(), wide, 5).plan.sides[0].potential
     results["listed rows"] = listed[-1].rows.unique()
+    batches = lot.PairDataModule(batch([300, 60, 120], 0)[0], reference([60, 300, 120])[0])
+    free = fit(lot.DualOTModule(shares="free"), batches, 5).plan
+    corrector = fit(lot.BarycentricMapModule(free, batch_size=64), batches, 20)
+    results["free"] = nn.utils.parameters_to_vector(corrector.map.parameters()).detach()
+    results["common"] = torch.as_tensor(free.marginals()[0])
     torch.save(results, f"{folder}/{dist.get_rank()}.pt")
 
 

@@ -60,7 +60,19 @@ def dual_on(x, y, u, v):
 
 @pytest.mark.parametrize(
     "name",
-    ["sgd", "averaged", "plan", "refined", "brenier", "flow", "mixed", "semidual", "modelled"],
+    [
+        "sgd",
+        "averaged",
+        "plan",
+        "refined",
+        "brenier",
+        "flow",
+        "mixed",
+        "semidual",
+        "modelled",
+        "free",
+        "common",
+    ],
 )
 def test_ranks_hold_equal_parameters(ranks, name):
     assert torch.equal(ranks[0][name], ranks[1][name]) and ranks[0][name].abs().sum() > 0

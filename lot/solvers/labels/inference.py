@@ -91,7 +91,7 @@ class LabelInference:
         (source, target), classes = problem.clouds, one_hot_classes(problem.source)
         known = known_classes(source, target).cpu() if use_known else None
         try:
-            field, agreements = PopulationMatching().between(source, target, seed=seed)
+            field, agreements, _ = PopulationMatching().between(source, target, seed=seed)
         except TooFewRows:
             return self.rounds.target_scores(problem, seed, use_known=use_known)
         classes, masses = classes.cpu().double(), source.weights.cpu().contiguous()
