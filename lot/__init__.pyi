@@ -51,6 +51,8 @@ from .solvers.base import Solver as Solver
 from .solvers.budget import Budget as Budget
 from .solvers.continuous import ContinuousSolver as ContinuousSolver
 from .solvers.events import Iteration as Iteration
+from .solvers.exact.generation import ColumnGeneration as ColumnGeneration
+from .solvers.exact.solver import Exact as Exact
 from .solvers.linear.far_rows import FarRows as FarRows
 from .solvers.linear.gap_repair import GapRepair as GapRepair
 from .solvers.linear.multiscale import Multiscale as Multiscale

@@ -19,7 +19,7 @@ from lot.io.starts import Init, pose_from
 from lot.networks.architectures import Architecture
 from lot.problems.tables import read_table
 from lot.reductions.meter import Shown, may_be_shown, metered, turn_to
-from lot.reductions.workers import sharing_work
+from lot.reductions.workers import on_one_thread, sharing_work
 from lot.results.inspection import data_advice
 from lot.results.layout import match_frames, standardized
 from lot.results.plan import Plan
@@ -35,6 +35,7 @@ from lot.solvers.options import Options, Shares
 from lot.solvers.outcome import ConvergenceWarning
 
 _CALLER = 4  # The frames from a warning up to the user's line.
+_BRIEF_EXACT_PAIRS = 1 << 20  # The simplex, which has one thread, takes most of such a solve.
 _USABLE_TIME = 0.97  # The rest of a time limit is for handing back the result.
 
 
@@ -77,6 +78,7 @@ def solve(
         source: (n, ...) points, a measure, a torch distribution or Dataset, or a sampling function.
         target: (m, ...) points or the like. The widths may differ, if your own cost allows it.
         epsilon: The regularization, in the cost's units. By default it follows the data's scale.
+            0 gives the exact plan between two point clouds, which is sparse.
         regularizer: "entropy", "l2" or a Regularizer.
         cost: "sqeuclidean", "euclidean", "cityblock", "cosine", a Cost or a function of points.
         components: The cost sees only this many principal components, which is faster.
@@ -101,7 +103,7 @@ def solve(
         source_groups: (n,) groups of the source's rows. Mass stays within equal groups.
         target_groups: (m,) groups of the target's. A continuous source goes whole to each.
         solver: "auto", "sinkhorn", "multiscale", "sparse", "dual", "semidual", "semidiscrete",
-            "continuous", or a Solver.
+            "continuous", "exact", or a Solver.
         init: An earlier plan or transport to begin from, which may be between other points.
         on_iteration: A function that is called with each of the solver's iterations.
         shares: "free" if the sides' populations differ in size, or are missing on one side. The
@@ -305,8 +307,10 @@ class _Job:
             seed=self.seed,
             listeners=self.listeners,
         )
+        clouds = [side for side in (self.source, self.target) if isinstance(side, PointCloud)]
+        brief = options.exact and math.prod(map(len, clouds)) <= _BRIEF_EXACT_PAIRS
         # The call is this process's own, even inside a step of a job with many ranks.
-        with made_current(self.where), sharing_work(False):
+        with made_current(self.where), sharing_work(False), on_one_thread(brief):
             (problem, solver, recipe), start = pose_from(
                 self.init, self.source, self.target, options
             )
@@ -316,7 +320,6 @@ class _Job:
                 scores = inference.target_scores(problem, self.seed, use_known=known)
                 problem = inference.labelled(problem, scores, weight=options.wrong_class_cost)
             solution = run_solver(solver, problem, start, budget)
-        clouds = [side for side in (self.source, self.target) if isinstance(side, PointCloud)]
         kind = clouds[0].kind if clouds else ArrayKind()
         return Transport(Plan.of(solution, kind, layouts=self.layouts, recipe=recipe))
 

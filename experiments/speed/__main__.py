@@ -7,6 +7,7 @@ import torch
 from experiments.speed import (
     curves,
     dimensions,
+    exact,
     figure,
     large,
     loss,
@@ -24,6 +25,9 @@ BENCHMARKS = {
     "memory": dimensions.run_memory,
     "curves": curves.run,
     "exact": small.run_exact,
+    "emd": exact.run,
+    "emd_small": exact.run_small,
+    "emd_large": exact.run_large,
     "cave": large.run_cave,
     "small": small.run,
     "restart": small.run_restart,

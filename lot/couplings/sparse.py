@@ -21,16 +21,24 @@ from lot.reductions.tiles import nearest_neighbours
 class SparseCoupling(Coupling):
     """The plan that moves `masses` from `rows` to `columns`, all (entries,), and nothing else.
 
-    `v` (m,) is the target's potential, from which the plan's optimality is checked. A new point,
-    or a row with no entry, has the partners of the nearest row that has some.
+    `v` (m,) is the target's potential, from which the plan's optimality is checked. `u` (n,) is the
+    source's, if it is known that u + v exceeds no cost. A new point, or a row with no entry,
+    has the partners of the nearest row that has some.
     """
 
     def __init__(
-        self, problem: Problem, *, rows: Tensor, columns: Tensor, masses: Tensor, v: Tensor
+        self,
+        problem: Problem,
+        *,
+        rows: Tensor,
+        columns: Tensor,
+        masses: Tensor,
+        v: Tensor,
+        u: Tensor | None = None,
     ) -> None:
         kept = (masses > 0).nonzero()[:, 0]
         kept = kept[(rows[kept] * problem.shape[1] + columns[kept]).argsort()]
-        self.problem, self.v = problem, v
+        self.problem, self.u, self.v = problem, u, v
         self.rows, self.columns, self.masses = rows[kept], columns[kept], masses[kept]
 
     @property
@@ -39,8 +47,9 @@ class SparseCoupling(Coupling):
 
     @cached_property
     def sides(self) -> Sides:  # type: ignore[override]
-        source, _ = self.problem.sides()
-        return self.problem.sides(self._c_transform(source.points), self.v)
+        if self.u is None:
+            self.u = self._c_transform(self.problem.sides()[0].points)
+        return self.problem.sides(self.u, self.v)
 
     def _c_transform(self, points: Tensor) -> Tensor:
         """The least of c(x, y) - v(y) over the target's rows that have mass."""
@@ -200,6 +209,7 @@ class SparseCoupling(Coupling):
             columns=self.rows,
             masses=self.masses,
             v=self.sides[0].potential,
+            u=self.v if self.problem.clouds[1].weights.all() else None,
         )
 
     def to(self, device: torch.device) -> Self:
@@ -212,4 +222,5 @@ class SparseCoupling(Coupling):
 
     def tensors(self) -> dict[str, Tensor]:
         """What makes this coupling again, beside its problem."""
-        return {"rows": self.rows, "columns": self.columns, "masses": self.masses, "v": self.v}
+        parts = {"rows": self.rows, "columns": self.columns, "masses": self.masses, "v": self.v}
+        return parts if self.u is None else parts | {"u": self.u}

@@ -6,6 +6,8 @@ from typing import Any
 from lot.io.archive import Record, Writer, as_network
 from lot.solvers.cells import Quantizer
 from lot.solvers.continuous import ContinuousSolver
+from lot.solvers.exact.generation import ColumnGeneration
+from lot.solvers.exact.solver import Exact
 from lot.solvers.linear.far_rows import FarRows
 from lot.solvers.linear.gap_repair import GapRepair
 from lot.solvers.linear.multiscale import Multiscale
@@ -27,10 +29,11 @@ _SOLVERS = (
     SemiDiscreteAscent,
     SemiDualAscent,
     ContinuousSolver,
+    Exact,
     FarRows,
     GapRepair,
 )
-_SETTINGS = (SinkhornLoop, SparseModel, Quantizer, StepRule, MixtureFit)
+_SETTINGS = (SinkhornLoop, SparseModel, Quantizer, StepRule, MixtureFit, ColumnGeneration)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_SOLVERS, *_SETTINGS)}
 
 

@@ -79,3 +79,16 @@ def agreed(value: float) -> float:
     shared = torch.tensor(value, dtype=torch.float64, device=device)
     dist.all_reduce(shared, dist.ReduceOp.MAX)
     return shared.item()
+
+
+@contextmanager
+def on_one_thread(enabled: bool = True) -> Iterator[None]:
+    """For work of milliseconds. Waking threads can take longer, while NumPy's are still spinning."""
+    threads = torch.get_num_threads()
+    if enabled:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if enabled:
+            torch.set_num_threads(threads)

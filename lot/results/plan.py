@@ -100,7 +100,7 @@ class Plan:
         problem, plan = solution.problem, cls.__new__(cls)
         plan.solution, plan.kind, plan.recipe = solution, kind, recipe or Recipe.of(problem)
         plan.layouts = layouts or (Layout(problem.source.columns), Layout(problem.target.columns))
-        if not solution.coupling.epsilon:
+        if not solution.coupling.epsilon and plan.recipe.epsilon != 0:
             reason = "the solver gave a plan with no regularization"
             plan.recipe = plan.recipe.choosing("epsilon", 0.0, reason)
         return plan
@@ -214,6 +214,11 @@ class Plan:
     @property
     def dual_objective(self) -> float:
         return self.solution.diagnostics.dual_objective
+
+    @property
+    def duality_gap(self) -> float | None:
+        """For an exact plan, a bound on how far its cost is above the least; otherwise None."""
+        return None if self.epsilon else max(0.0, self.transport_cost - self.dual_objective)
 
     @property
     def mass(self) -> float:

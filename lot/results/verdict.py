@@ -89,6 +89,8 @@ def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
     verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem)
     if not plan.problem.kernel.balanced:
         verdict["mass"] = plan.mass
+    if plan.duality_gap is not None:
+        verdict["duality_gap"] = plan.duality_gap
     if plan.chi_squared is not None:
         verdict["chi_squared"] = plan.chi_squared
     verdict |= PopulationCheck().figures(plan)
@@ -216,6 +218,11 @@ def plan_advice(plan: "Plan", refined: bool = False) -> str:
             found = "the solver put mass on forbidden pairs"
         elif plan.marginal_error <= plan.tol:
             found = "the solver's entries are not optimal, or its potential does not prove them so"
+        if plan.stop_reason == Outcome.MAX_SECONDS and plan.marginal_error <= plan.tol:
+            found = (
+                f"the plan is feasible, but its cost may be {plan.duality_gap:.2g} above the least"
+            )
+            return f"{found}: raise --max_seconds"
         return f"{found}: give the solver more time, or use another"
     figures = plan.solution.diagnostics
     if plan.chi_squared is not None and figures.sampled_error > plan.tol:
@@ -324,6 +331,8 @@ def describe(summary: dict[str, Any]) -> str:
     chosen = " (chosen from the data)" * bool(summary.get("default_epsilon") and summary["epsilon"])
     divergence = summary.get("chi_squared")
     aside = "" if divergence is None else f" (chi-squared {divergence:.2g})"
+    if (gap := summary.get("duality_gap")) is not None:
+        aside = f", duality gap {gap:.2g}"
     lines = [
         f"Plan: {state} (stopped by {summary['stop_reason']}). Marginal error "
         f"{summary['marginal_error']:.3g}{aside}, transport cost {summary['transport_cost']:.4g}, "

@@ -6,13 +6,14 @@ from lot.problems.problem import Problem
 from lot.problems.recipe import GIVEN
 from lot.solvers.continuous import ContinuousSolver
 from lot.solvers.each_group import EachGroup
+from lot.solvers.exact.solver import Exact
 from lot.solvers.linear.choice import FOR_CLOUDS, Choice, for_clouds
 from lot.solvers.options import Options
 from lot.solvers.stochastic.dual import DualAscent
 from lot.solvers.stochastic.semidiscrete import SemiDiscreteAscent
 from lot.solvers.stochastic.semidual import SemiDualAscent
 
-_NAMED = {**FOR_CLOUDS, ContinuousSolver.name: ContinuousSolver()}
+_NAMED = {**FOR_CLOUDS, ContinuousSolver.name: ContinuousSolver(), Exact.name: Exact()}
 _STOCHASTIC = {kind.name: kind for kind in (DualAscent, SemiDualAscent, SemiDiscreteAscent)}
 _ASCENT_OPTIONS = ("source_potential", "target_potential", "sgd_step", "initial_epsilon_factor")
 _DEFAULT_ASCENT = {name: getattr(Options, name) for name in _ASCENT_OPTIONS}
@@ -23,7 +24,13 @@ _THEN_ASCENT = {name: DualAscent(warm_start=first) for name, first in FOR_CLOUDS
 def choose_solver(problem: Problem, options: Options) -> Choice:
     """The solver that the options name, or for "auto" the quickest that serves the problem."""
     asked, ascent = options.solver, {name: getattr(options, name) for name in _ASCENT_OPTIONS}
-    if asked == "auto":
+    if options.exact and (obstacle := _NAMED[Exact.name].obstacle(problem)):
+        raise ValueError(
+            f"epsilon=0 cannot serve this problem: {obstacle}; give a positive epsilon"
+        )
+    if asked == "auto" and options.exact:
+        choice = Choice(_NAMED[Exact.name], Exact.name, "epsilon is 0")
+    elif asked == "auto":
         choice = _automatic(problem, options.warm_start, ascent)
     elif isinstance(asked, str) and asked in _STOCHASTIC:
         solver = _STOCHASTIC[asked](warm_start=options.warm_start, **ascent)

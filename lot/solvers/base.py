@@ -84,7 +84,7 @@ class CloudSolver(Solver):
         self, problem: Problem, init: Start | None = None, budget: Budget = Budget()
     ) -> Solution:
         self.require_suitable(problem)
-        rows, columns = (_rows_with_mass(cloud) for cloud in problem.clouds)
+        rows, columns = (rows_with_mass(cloud) for cloud in problem.clouds)
         support = problem.embedded.subset(rows, columns)
         if init and support is not problem:
             init = init.for_subset(problem, rows, columns)
@@ -127,5 +127,5 @@ class Wrapper(CloudSolver):
         return self.solver.obstacle(problem)
 
 
-def _rows_with_mass(cloud: PointCloud) -> Rows:
+def rows_with_mass(cloud: PointCloud) -> Rows:
     return None if cloud.uniform or cloud.weights.all() else cloud.weights > 0

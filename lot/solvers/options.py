@@ -13,7 +13,15 @@ from lot.networks.architectures import Architecture
 from lot.solvers.base import Solver
 
 SolverName = Literal[
-    "auto", "sinkhorn", "multiscale", "sparse", "dual", "semidual", "semidiscrete", "continuous"
+    "auto",
+    "sinkhorn",
+    "multiscale",
+    "sparse",
+    "dual",
+    "semidual",
+    "semidiscrete",
+    "continuous",
+    "exact",
 ]
 Shares = Literal["fixed", "free"]
 SOLVER_NAMES = get_args(SolverName)
@@ -50,7 +58,7 @@ class Options:
 
     def __post_init__(self) -> None:
         require_positive(
-            epsilon=self.epsilon,
+            epsilon=self.epsilon or None,
             epsilon_scale=self.epsilon_scale,
             source_penalty=self.source_penalty,
             target_penalty=self.target_penalty,
@@ -68,6 +76,11 @@ class Options:
         if not isinstance(self.solver, Solver) and self.solver not in SOLVER_NAMES:
             known = f"{', '.join(SOLVER_NAMES)}, or an instance of a subclass of lot.Solver"
             raise ValueError(f"unknown solver {self.solver!r}; choose from {known}")
+        if self.epsilon == 0 and self.solver_name not in ("auto", "exact"):
+            found = f"the solver {self.solver_name} needs a positive epsilon"
+            raise ValueError(f"{found}; for epsilon=0, leave the solver at 'auto'")
+        if self.epsilon and self.solver_name == "exact":
+            raise ValueError("the solver exact has no regularization; give epsilon=0 or none")
 
     def _require_valid_shares(self) -> None:
         if self.shares not in get_args(Shares):
@@ -77,6 +90,15 @@ class Options:
         if self.shares == "free" and (self.mask is not None or self.has_groups):
             remedy = "solve each group apart, or give penalties"
             raise ValueError(f"free shares cannot keep to a mask or groups; {remedy}")
+
+    @property
+    def exact(self) -> bool:
+        """Whether the plan is to have no regularization."""
+        return self.epsilon == 0 or self.solver_name == "exact"
+
+    @property
+    def solver_name(self) -> str:
+        return self.solver if isinstance(self.solver, str) else self.solver.name
 
     @property
     def wrong_class_cost(self) -> float:

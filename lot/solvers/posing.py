@@ -58,7 +58,8 @@ def pose(
     if options.shares == "free":
         problem = _with_free_shares(problem)
     Feasibility().require(problem)
-    narrowing, drift = (None, None) if options.epsilon else _narrowing(problem.core, earlier)
+    given = options.epsilon or options.exact
+    narrowing, drift = (None, None) if given else _narrowing(problem.core, earlier)
     problem, reason = with_epsilon(problem, options, sample=problem.core, narrowing=narrowing or 1)
     if drift is not None:
         reason += "; the structure is taken to be that of init"
@@ -69,7 +70,7 @@ def pose(
     choice = choose_solver(problem, options)
     precise = precision_name(problem) == "float64"
     recipe = Recipe(
-        epsilon=problem.epsilon,
+        epsilon=0.0 if options.exact else problem.epsilon,
         narrowing=narrowing,
         drift=drift,
         solver=choice.name,
@@ -89,6 +90,7 @@ def with_epsilon(
     """The problem with its spread, its epsilon and its blur, and the reason for that epsilon.
 
     The scales are those of the `sample`'s measures. A default blur is multiplied by `narrowing`.
+    An exact plan's problem has the default ones too, as the units of its slacks.
     """
     kernel, rule, epsilon = problem.kernel, DefaultBlur(), options.epsilon
     spread = Spread().between(kernel.cost, *sample.measures)
@@ -109,7 +111,7 @@ def with_epsilon(
     if options.epsilon_scale != 1:
         reason += f", times your epsilon_scale of {options.epsilon_scale:g}"
     scaled = replace(problem, kernel=replace(kernel, epsilon=epsilon, blur=blur), spread=spread)
-    return scaled, GIVEN if options.epsilon else reason
+    return scaled, GIVEN if options.epsilon or options.exact else reason
 
 
 def _with_free_shares(problem: Problem) -> Problem:
@@ -136,7 +138,7 @@ def _unscaled(source: Measure, target: Measure, options: Options) -> Problem:
     """The problem with 1 in place of its epsilon and its spread."""
     kernel = Kernel(
         as_cost(options.cost),
-        as_regularizer(options.regularizer),
+        as_regularizer("entropy" if options.exact else options.regularizer),
         epsilon=1.0,
         blur=1.0,
         row_marginal=Marginal(float(options.source_penalty or math.inf)),

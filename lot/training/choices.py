@@ -50,6 +50,8 @@ class AutoRefinement:
         if isinstance(dual, Plan):
             return "the map is to be that of the plan that you gave"
         problem, options, dim = dual.problem, dual.options, dual.problem.source.dim
+        if options.exact:
+            return "the plan has no blur"
         if options.epsilon or options.epsilon_scale != 1:
             return "the blur that you chose is kept"
         if options.use_labels or options.components or problem.monge_obstacle:

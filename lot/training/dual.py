@@ -266,7 +266,8 @@ class DualOTModule(Stage):
             self.run.problem = LabelInference().labelled(
                 unlabelled, self._scores, weight=weight, calibrated=self._calibrated
             )
-        self.recipe = replace(self.recipe, epsilon=unlabelled.epsilon)
+        if not self.options.exact:
+            self.recipe = replace(self.recipe, epsilon=unlabelled.epsilon)
 
     def place(self) -> None:
         problem = self._unlabelled.to(self.device)

@@ -18,21 +18,21 @@ from lot.geometry.regularizers import Entropy
 from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
 
 PATHS = ("portable", "avx2", "avx512", "neon")  # Of those that run, the last is the best.
-_INTERFACE = 3  # As in pass.h.
+_INTERFACE = 4  # As in pass.h.
 ANDERSON_MEMORY = 8  # As MEMORY in dense.h.
 _EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
 _DONE, _NO_MEMORY = 0, 1
 _MOST_DIMENSIONS, _MOST_VALUES = 1024, 128  # Past these, torch's own products are as fast.
 
 
-def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+def c_fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
     return [(name, kind) for kind, names in groups for name in names.split()]
 
 
 class Pass(ctypes.Structure):
     """The structure of that name in pass.h."""
 
-    _fields_ = _fields(
+    _fields_ = c_fields(
         (c_int64, "n m d k rule path threads"),
         (c_double, "unit seconds negligible"),
         (c_void_p, "team left right row_terms column_terms row_weights column_weights values"),
@@ -47,7 +47,7 @@ class Pass(ctypes.Structure):
 class Dense(ctypes.Structure):
     """The structure of that name in dense.h."""
 
-    _fields_ = _fields(
+    _fields_ = c_fields(
         (c_int64, "n m path most_sweeps patience"),
         (c_double, "tol seconds drift ridge setback worst_setback progress reach"),
         (c_void_p, "t a b u v excess history"),
@@ -95,7 +95,7 @@ def _torchs_team() -> int | None:
         return None
 
 
-def _require_memory(status: int) -> None:
+def require_memory(status: int) -> None:
     if status == _NO_MEMORY:
         raise MemoryError("there is no memory left for a pass over the pairs")
 
@@ -123,7 +123,7 @@ class Native:
         places = {name: one.data_ptr() for name, one in arrays.items() if one is not None}
         (n, d), m, threads = block.left.shape, len(block.right), torch.get_num_threads()
         work = Pass(n, m, d, path=self.path, threads=threads, team=self.team, **numbers, **places)
-        _require_memory(status := self.library.lot_pass(ctypes.byref(work)))
+        require_memory(status := self.library.lot_pass(ctypes.byref(work)))
         return work.listed if status == _DONE else None
 
     def add(self, block: Product, sums: Sums, seconds: float) -> bool:
@@ -174,7 +174,7 @@ class Native:
         arrays |= {"u": u, "v": v, "excess": excess, "history": history}
         places = {name: one.data_ptr() for name, one in arrays.items()}
         work = Dense(n, m, self.path, most_sweeps, **settings, **places)
-        _require_memory(self.library.lot_solve_dense(ctypes.byref(work)))
+        require_memory(self.library.lot_solve_dense(ctypes.byref(work)))
         return DenseResult(u, v, excess, work.error, history[: work.sweeps].tolist())
 
     def multiply(self, entries: Entries, vector: Tensor, result: Tensor) -> None:

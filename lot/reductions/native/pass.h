@@ -5,7 +5,7 @@
 
 #include <stdint.h>
 
-#define INTERFACE 3
+#define INTERFACE 4
 #define EXPORTED __attribute__((visibility("default")))
 #define ROWS 6          /* With a panel's vectors, these fill three quarters of the registers. */
 #define MOST_VALUES 128 /* Their running sums then stay in the first cache. */

@@ -43,6 +43,8 @@ class CostCertificate:
         max_aimed_pairs: They are that cheap up to this size.
         min_aimed_error: A plan whose marginal error is under this share of the tolerance has been
             solved far enough, as the bounds overstate what so small an error does.
+        exact_tolerance: That share for a plan with no regularization.
+        negligible_exact_cost: In spreads. Its gap need not be smaller than for such a cost.
         negligible_cost: In blurs: a smaller cost is as good as zero, and no share of it is asked.
         sampled_points: A user's least cost is looked for between about this many points a side.
         cheap_share: In many dimensions a plan costs hardly more than that least. The excess then
@@ -58,6 +60,8 @@ class CostCertificate:
     """
 
     cost_tolerance: float = 0.05
+    exact_tolerance: float = 1e-6
+    negligible_exact_cost: float = 1e-3
     safety: float = 0.5
     aim: float = 0.4
     max_aimed_pairs: int = 1 << 24
@@ -77,6 +81,10 @@ class CostCertificate:
 
     def allowed_error(self, cost: float, blur: float) -> float:
         return self.safety * self.cost_tolerance * max(abs(cost), self.negligible_cost * blur)
+
+    def allowed_gap(self, cost: float, spread: float) -> float:
+        """The duality gap of a plan with no regularization."""
+        return self.exact_tolerance * max(abs(cost), self.negligible_exact_cost * spread)
 
     def aimed_ratio(self, problem: Problem, *, error: float, tol: float) -> float:
         """The `cost_error_ratio` that a solver should reach. Any up to 1 counts as converged."""

@@ -11,7 +11,7 @@ from lot.couplings.base import Coupling
 from lot.couplings.dual import DualCoupling
 from lot.couplings.mixture import MixtureCoupling
 from lot.couplings.sparse import SparseCoupling
-from lot.geometry.measures import PointCloud
+from lot.geometry.measures import PointCloud, block_rows
 from lot.problems.discount import Discount
 from lot.reductions.kernel import Kernel, Sides
 from lot.reductions.precision import full_precision
@@ -127,13 +127,17 @@ def plan_cost(coupling: Coupling, *, seed: int, converged: bool) -> float | None
 def _measure_entries(coupling: SparseCoupling) -> Totals:
     """Right marginals do not make a list of entries optimal: its certificate is a duality gap."""
     kernel, (source, target) = coupling.problem.embedded.kernel, coupling.sides
-    x, y, masses = source.rows(coupling.rows), target.rows(coupling.columns), coupling.masses
-    cost = float(masses @ kernel.cost.paired(x.points.double(), y.points.double()))
+    rows, columns, masses = coupling.rows, coupling.columns, coupling.masses
+    size, cost = block_rows(source.points.shape[1]), 0.0
+    for i, j, part in zip(*(one.split(size) for one in (rows, columns, masses)), strict=True):
+        cost += float(
+            part @ kernel.cost.paired(source.points[i].double(), target.points[j].double())
+        )
     dual = imbalance = 0.0
     for side, marginal in zip(coupling.sides, coupling.marginals(), strict=True):
         dual += float((side.weights * side.potential)[side.weights > 0].sum())
         imbalance += float((marginal - side.weights).abs().sum()) / 2
-    gap = abs(cost - dual) / CostCertificate().allowed_error(cost, kernel.blur)
+    gap = abs(cost - dual) / CostCertificate().allowed_gap(cost, coupling.problem.spread)
     return Totals(
         mass=float(masses.sum()),
         wanted_mass=1.0,
@@ -141,6 +145,8 @@ def _measure_entries(coupling: SparseCoupling) -> Totals:
         imbalance_variance=0.0,
         cost=cost,
         dual=dual,
-        squared_density=float((masses.square() / (x.weights * y.weights)).sum()),
+        squared_density=float(
+            (masses.square() / (source.weights[rows] * target.weights[columns])).sum()
+        ),
         cost_error_ratio=gap if math.isfinite(gap) else math.inf,
     )

@@ -1,0 +1,1 @@
+"""The plan with no regularization, by a linear program on the few pairs that matter."""
