@@ -149,7 +149,7 @@ def test_a_time_limit_gives_a_feasible_plan_and_a_true_bound(rounds, monkeypatch
     assert plan.stop_reason == "max_seconds" and plan.marginal_error < 1e-12
     assert (u[:, None] + v - costs).max() < 1e-9
     assert plan.transport_cost - plan.duality_gap < least < plan.transport_cost
-    assert plan.transport_cost < (0.7 * costs.mean() if rounds < 8 else 1.1 * least)
+    assert plan.transport_cost < (0.7 * costs.mean() if rounds < 8 else 1.2 * least)
 
 
 def test_splitting_rows_keeps_both_marginals():

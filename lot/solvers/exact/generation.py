@@ -81,7 +81,6 @@ class LevelSolve:
     """The rounds of one level.
 
     Args:
-        dtype: That of the passes, until they find nothing more in it.
         final: Whether the answer must be proven, or is only the next level's start.
         forbids: Whether some costs are infinite.
     """
@@ -92,12 +91,12 @@ class LevelSolve:
         level: Level,
         pricing: Pricing,
         *,
-        dtype: torch.dtype,
         final: bool,
         forbids: bool,
     ) -> None:
         self.settings, self.level, self.pricing = settings, level, pricing
-        self.dtype, self.final, spread = dtype, final, pricing.spread
+        self.final, spread = final, pricing.spread
+        self.dtype = torch.float32  # Of the passes, until it overlooks many violated pairs.
         self.max_step = spread * (
             settings.max_coarse_step if forbids and not final else settings.max_step
         )

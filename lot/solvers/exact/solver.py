@@ -176,7 +176,6 @@ class _Climb:
                 solver.rounds,
                 level,
                 self._pricing(*level).with_matrix(self.dense_pairs),
-                dtype=kernel.dtype,
                 final=level is self.finest,
                 forbids=kernel.forbids,
             )
@@ -214,7 +213,7 @@ class _Climb:
         )
 
     def _response(self, pricing: Pricing, v: np.ndarray) -> np.ndarray:
-        u = pricing.least(v, self.kernel.dtype)
+        u = pricing.least(v, torch.float32)
         if (allowed := np.isfinite(u)).all():
             return u
         return np.where(allowed, u, np.median(u[allowed]) if allowed.any() else 0.0)
