@@ -32,7 +32,9 @@ class Corroboration:
     Attributes:
         gaps: Finds the populations among the matched rows.
         max_move: A longer move of one population, in its radii, is in doubt.
-        max_gap_share: So is one of more than this share of the way to the unmatched rows.
+        min_lead: So is one if the squared shift that would match the unmatched rows instead is
+            longer by less than this share of the squared way to them. For a true match, the lead
+            is about 1 in many dimensions, and between sides with nothing in common it is about 0.
         min_unmatched: A smaller share of a side is its outliers, as is any share of one population.
         min_agreement: Matched rows do not have one shape if less of either side's lie where the
             other's do.
@@ -42,7 +44,7 @@ class Corroboration:
 
     gaps: Gaps = Gaps(valleys=(0.35,))
     max_move: float = 1.5
-    max_gap_share: float = 0.6
+    min_lead: float = 0.4
     min_unmatched: float = 0.2
     min_agreement: float = 0.25
     min_poor_move: float = 0.5
@@ -62,15 +64,17 @@ class Corroboration:
         shares = [float(rows.double().mean()) for rows in matched]
         if min(int(rows.sum()) for rows in matched) < 2:
             return Evidence(shares[0])
-        common, shift = moved[matched[0]], float((moved - x)[matched[0]].mean(0).norm())
-        move = shift / float(common.var(0).sum().sqrt())
+        common, shift = moved[matched[0]], (moved - x)[matched[0]].mean(0)
+        move = float(shift.norm() / common.var(0).sum().sqrt())
         sides = zip((moved, y), matched, shares, strict=True)
-        rests = [
-            side[~rows]
-            for side, rows, share in sides
+        rests = {
+            sign: side[~rows].mean(0) - side[rows].mean(0)
+            for sign, (side, rows, share) in zip((-1, 1), sides, strict=True)
             if 1 - share > self.min_unmatched and self._has_populations(side, generator)
-        ]
-        far = any(shift > self.max_gap_share * self._gap(common, rest) for rest in rests)
+        }
+        # Matching the rest in place of these rows would take the shift plus the way to the rest.
+        leads = [1 + 2 * sign * float(shift @ way / (way @ way)) for sign, way in rests.items()]
+        far = any(lead < self.min_lead for lead in leads)
         lone = (far or move > self.max_move) and not all(
             self._has_populations(side, generator) for side in (common, y[matched[1]])
         )
@@ -82,9 +86,3 @@ class Corroboration:
     def _has_populations(self, points: Tensor, generator: torch.Generator) -> bool:
         partitions = self.gaps.partitions(points, generator)
         return any(1 - one.mean(0).max() > self.min_minority for one in partitions)
-
-    def _gap(self, common: Tensor, rest: Tensor) -> float:
-        """Between the centres of the matched rows and of a usual population of the `rest`."""
-        centre = common.mean(0)
-        own, others = ((rows - centre).square().sum(1).median() for rows in (common, rest))
-        return float((others - own).clamp_min(0).sqrt())

@@ -81,7 +81,7 @@ class PopulationMatching:
                 found = f"the {name} has {len(sample)} different rows with mass"
                 raise TooFewRows(f"{found}, and its populations need {self.min_points} to be seen")
         frame = Frame.of(x, y, max_axes=self.axes, generator=generator)
-        start = self.starts.best(x, y, frame)
+        start = self.starts.best(x, y, frame, stream(seed, "starts"))
         samples = (frame.placed(frame.scaled(one)) for one in (start(x), y))
         bandwidth = sum(bandwidth_for(one - one.mean(0), self.neighbours) for one in samples) / 2
         field = self._refined(start, (source, target), (x, y), frame, bandwidth, generator)

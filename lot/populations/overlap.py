@@ -79,12 +79,18 @@ class Support:
         scale: A point has no counterpart once its rise is several times this.
         facing_ratio: Two clusters that face each other across a gap are counterparts that have not
             met yet, if its square is under this share of that of the gap to any matched cluster.
+        max_lag: In nats. A point lags if the other side is this much thinner at it than at its
+            partners, beyond twice what the leading tenth of its side shows.
+        stranger_ratio: It then has no counterpart, unless its squared gap is under this share of
+            that to the other side's leaders.
         density_power: Points are weighted by their density to minus this power. Otherwise a
             population that is rare on one side would find its partners in a larger one nearby.
     """
 
     scale: float = 0.6
     facing_ratio: float = 0.35
+    max_lag: float = 3.0
+    stranger_ratio: float = 0.6
     density_power: float = 0.5
 
 
@@ -129,9 +135,32 @@ class Overlap:
             farther = self._around(side, -(partners @ (met[1 - side] > 0.5).float() + 1e-26).log())
             faces = rises[side] < rule.facing_ratio * (rises[side] + farther)
             self.supported.append(torch.maximum(met[side], faces * self._near_zero(alone)))
+        for side, strangers in enumerate(self._strangers((x, y), rule)):
+            self.supported[side] = self.supported[side].masked_fill(strangers, 0)
         forth, back = (one.weights for one in self._across)
         mutual = torch.minimum(forth * (first / len(x))[:, None], back.T * (second / len(y)))
         self.masses = self.supported[0] * (mutual @ self.supported[1])
+
+    def _strangers(self, sides: tuple[Tensor, Tensor], rule: Support) -> list[Tensor]:
+        """Rows that lag far behind, and whose partners are hardly nearer than the leaders' are.
+
+        Two populations that one side each has are each other's nearest by chance, and neither rises.
+        """
+        lagging = [
+            one > rule.max_lag + 2 * one.quantile(0.1).clamp_min(0) for one in self._shortfalls
+        ]
+        if not all(rows.any() for rows in lagging):
+            return [torch.zeros_like(rows) for rows in lagging]
+        strangers = []
+        for side, rows in enumerate(lagging):
+            own, other = sides[side], sides[1 - side]
+            leaders = squared_distances(own[rows], other[~lagging[1 - side]]).amin(1)
+            beyond = (leaders - squared_distances(own[rows], other).amin(1)) / self._bandwidth
+            lag = self._shortfalls[side][rows]
+            nearer = (lag < rule.stranger_ratio * (lag + beyond)).float()
+            share = self._around(side, torch.zeros(len(own)).masked_scatter_(rows, 1 - nearer))
+            strangers.append(rows & (share > 0.5))
+        return strangers
 
     def _rise(self, side: int, here: Tensor, there: Tensor) -> Tensor:
         """How much higher a log density is `there`, at a point's partners, than `here` at itself.
@@ -170,7 +199,12 @@ class Overlap:
     @property
     def agreements(self) -> list[float]:
         """For each side, the share of it that lies where the other side's own points do."""
-        return [float(self._near_zero(one).mean()) for one in self._shortfalls]
+        return [float(one.mean()) for one in self.agreeing]
+
+    @property
+    def agreeing(self) -> list[Tensor]:
+        """For each side, how surely each point does."""
+        return [self._near_zero(one) for one in self._shortfalls]
 
     @property
     def misfit(self) -> float:

@@ -42,7 +42,7 @@ class CommonCells:
     min_cells: int = 4
     max_cells: int = 64
     least_kept: float = 1e-3
-    stray_share: float = 0.1
+    stray_share: float = 0.03
 
     @torch.no_grad()
     @full_precision()

@@ -5,17 +5,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from lot.populations.clusters import squared_distances
 from lot.populations.field import ShiftField
 from lot.populations.frame import Frame
+from lot.populations.gaps import Gaps
 from lot.populations.overlap import Conditionals, Overlap, Support, bandwidth_for
 
 
 class _Tried(NamedTuple):
     field: ShiftField
-    agreements: list[float]
+    agreeing: list[Tensor]
+
+    @property
+    def agreements(self) -> list[float]:
+        return [float(one.mean()) for one in self.agreeing]
+
+    def populations(self, partitions: list[list[Tensor]], share: float) -> list[int]:
+        """For each side that has several populations, how many have this share that agrees."""
+        return [
+            max(int((agreeing @ one > share * one.sum(0)).sum()) for one in tries)
+            for agreeing, tries in zip(self.agreeing, partitions, strict=True)
+            if tries
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +45,10 @@ class Starts:
         shift_margin: By how much a start from the means must raise both agreements, for each of
             the source's radii between it and the best so far.
         far_start: More radii than this add nothing to that margin.
+        gaps: Finds each side's populations. A longer shift must match two of them,
+        full_agreement: unless both of its agreements are above this,
+        least_agreement: or both of the shorter one's are under this.
+        whole_population: The share of a population that agrees if it needs no rescaling.
         gain_margin: By how much a start that rescales the source must raise their geometric mean.
         min_rescaling: A smaller factor may be the types' own widths, and is left to the rounds.
         poor_agreement: A gain for each column can fold several types into one. So that start is
@@ -45,11 +63,15 @@ class Starts:
     middle_power: float = 1.5
     shift_margin: float = 0.1
     far_start: float = 3.0
+    gaps: Gaps = Gaps(cells=(3, 6, 12), usual_cell=35, valleys=(0.35,))
+    full_agreement: float = 0.85
+    least_agreement: float = 0.05
+    whole_population: float = 0.75
     gain_margin: float = 0.15
     min_rescaling: float = 1.1
     poor_agreement: float = 0.55
 
-    def best(self, x: Tensor, y: Tensor, frame: Frame) -> ShiftField:
+    def best(self, x: Tensor, y: Tensor, frame: Frame, generator: torch.Generator) -> ShiftField:
         """For samples in a random order."""
         x, y = x[: self.points], y[: self.points]
         tried = self._trial(x, y, frame)
@@ -57,8 +79,14 @@ class Starts:
         centred = replace(unmoved, offset=y.mean(0))
         middled = replace(centred, origin=self._middle(x, frame), offset=self._middle(y, frame))
         best = tried(unmoved)
+        sides = (frame.placed(frame.scaled(one)).double() for one in (x, y))
+        partitions = [self.gaps.partitions(one, generator) for one in sides]
         for other in map(tried, (centred, middled)):
-            best = self._better_shift(best, other, x)
+            if self._agrees_more(best, other, x) and not self._swaps_types(best, other, partitions):
+                best = other
+        # A population that lies on its like as it is shows that the columns need no rescaling.
+        if all(partitions) and min(best.populations(partitions, self.whole_population)) > 0:
+            return best.field
 
         def rescaled(best: _Tried, gains: Tensor) -> _Tried:
             if gains.log().abs().max() < math.log(self.min_rescaling):
@@ -87,16 +115,29 @@ class Starts:
                 steps = overlap.steps(moved.float(), target.float(), factor=self.step)
                 step = overlap.masses @ steps / overlap.masses.sum().clamp_min(1e-30)
                 field = replace(field, offset=field.offset + frame.radius * step)
-            return _Tried(field, overlap.agreements)
+            return _Tried(field, overlap.agreeing)
 
         return tried
 
-    def _better_shift(self, best: _Tried, other: _Tried, x: Tensor) -> _Tried:
+    def _agrees_more(self, best: _Tried, other: _Tried, x: Tensor) -> bool:
         """One type can be laid on any other, so a far start must match more of both sides."""
         apart = float((best.field(x[:1]) - other.field(x[:1])).norm() / x.var(0).sum().sqrt())
         margin = self.shift_margin * min(apart, self.far_start) * max(best.agreements)
         pairs = zip(other.agreements, best.agreements, strict=True)
-        return other if all(new > old + margin for new, old in pairs) else best
+        return all(new > old + margin for new, old in pairs)
+
+    def _swaps_types(self, best: _Tried, other: _Tried, partitions: list[list[Tensor]]) -> bool:
+        """Whether `other` is a longer shift that only lays one population on another.
+
+        The shift between two different types is the batch effect plus the way between them, which
+        in many dimensions is longer than the effect alone.
+        """
+        lengths = [float((one.field.offset - one.field.origin).norm()) for one in (best, other)]
+        if lengths[1] < lengths[0] or min(other.agreements) > self.full_agreement:
+            return False
+        if max(best.agreements) < self.least_agreement:
+            return False
+        return min(other.populations(partitions, 0.5), default=2) < 2
 
     def _better_gain(self, best: _Tried, other: _Tried) -> _Tried:
         """A source that has shrunk to a point agrees on its own side, so both must count."""

@@ -1,5 +1,6 @@
 """Rows and their batches, from an array, a DataFrame or an AnnData, and the way back."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,8 +12,11 @@ from lot.geometry.arrays import ArrayKind, ArrayLike, as_tensor, column_names, r
 from lot.geometry.classes import as_text, label_array
 from lot.geometry.names import listed, matched, row_names
 from lot.results.layout import Layout, by_name, with_columns_replaced
+from lot.results.verdict import VerdictWarning
 
 USUAL_EMBEDDING = "X_pca"
+_CALLER = 4  # The frames from a warning up to the user's line.
+_FRACTION, _NUMBER = r"[-+]?\d*\.\d+([eE][-+]?\d+)?", r"[-+]?[\d.]+([eE][-+]?\d+)?"
 
 
 def batch_name(value: object) -> str:
@@ -74,6 +78,9 @@ def _batches_in(x: Any, batches: Any) -> tuple[str | None, Any]:
     table = x.obs if is_anndata(x) else x if column_names(x) is not None else None
     if isinstance(batches, str) and table is not None and batches in table.columns:
         return batches, table[batches]
+    name = getattr(batches, "name", None)
+    if table is not None and name in table.columns and table[name].equals(batches):
+        return name, batches
     keys = isinstance(batches, list) and table is not None and 0 < len(batches) != len(table)
     if keys and all(isinstance(one, str) and one in table.columns for one in batches):  # type: ignore[union-attr]
         raise ValueError("the batches take one column; join several into one first")
@@ -93,7 +100,28 @@ def _settled(x: Any, layout: Layout, key: str | None) -> Layout:
         raise ValueError("obsm and layer are for an AnnData")
     if (names := column_names(x)) is None or layout.columns:
         return layout
-    return replace(layout, columns=tuple(names[place] for place in _numeric(x, key)))
+    _require_no_spoilt_column(x, key)
+    places = _numeric(x, key)
+    whole = [names[place] for place in places if x.dtypes.iloc[place].kind in "iu"]
+    if 0 < len(whole) < len(places) / 2:
+        found = f"the columns {listed(whole)} hold whole numbers, and are corrected with the rest"
+        remedy = "if they are IDs or coded types, name the features with columns="
+        warnings.warn(f"{found}: {remedy}", VerdictWarning, stacklevel=_CALLER)
+    return replace(layout, columns=tuple(names[place] for place in places))
+
+
+def _require_no_spoilt_column(frame: Any, key: str | None) -> None:
+    """One word among its numbers makes a feature a column of text, which would be left as it is."""
+    for name, column in frame.items():
+        if name != key and column.dtype.kind == "O" and column.dtype.name != "category":
+            fractions = column.astype(str).str.fullmatch(_FRACTION)
+            if fractions.mean() > 0.5:
+                odd = (~column.astype(str).str.fullmatch(_NUMBER)).to_numpy().nonzero()[0]
+                what = (
+                    f"{column.iloc[odd[0]]!r} in row {odd[0]} (counted from 0)" if len(odd) else ""
+                )
+                found = f"the column {name!r} holds {what or 'numbers as text'}"
+                raise ValueError(f"{found}; mend it, or name the features with columns=")
 
 
 def _numeric(frame: Any, key: str | None) -> list[int]:

@@ -69,3 +69,23 @@ def test_three_columns_of_small_counts_are_no_photo():
     rng, rates = np.random.default_rng(0), np.array([[30, 4, 4], [4, 30, 8]])
     x, y = (rng.poisson(rates[(rng.random(1500) < share) * 1]) for share in (0.2, 0.8))
     assert 'shares="free"' in str(lot.solve(x, y).verdict)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("effect", [0, 1.2])
+def test_one_shared_type_is_matched_and_the_two_others_stay_apart(effect, seed):
+    x, y = (
+        apart(one, 2 * seed + n, gap=9, dim=20)[0]
+        for n, one in enumerate(([400, 300, 0], [0, 300, 400]))
+    )
+    moved, _ = aligned(x + effect * np.random.default_rng(seed).normal(size=20), y)
+    assert error(moved, x) < 0.3
+
+
+def test_a_row_of_a_class_that_the_source_lacks_gets_no_sure_label():
+    (x, known), (y, hidden) = (
+        apart([300, 300, 0], 0, gap=12, dim=8),
+        apart([300, 300, 150], 1, gap=12, dim=8),
+    )
+    sureness = lot.solve(x, y, source_labels=known).transfer_labels()[1].max(1)
+    assert sureness[hidden == 2].mean() < 0.7 < 0.97 < sureness[hidden < 2].mean()

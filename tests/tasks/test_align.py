@@ -91,6 +91,18 @@ def test_each_kind_comes_back_as_it_went_in():
     assert found(some).obsm["X_pca_lot"] == pytest.approx(expected[:5])
 
 
+def test_columns_that_are_no_features():
+    frame = FRAME[SMALL].assign(batch=(BATCHES[SMALL] == "all") + 1)
+    corrected = lot.align(frame, frame["batch"])(frame, frame["batch"])
+    assert corrected["batch"].equals(frame["batch"])
+    with pytest.warns(lot.VerdictWarning, match="'code' hold whole numbers"):
+        lot.align(frame.assign(code=TYPES[SMALL]), "batch")
+    spoilt = frame.astype({"pc2": object})
+    spoilt.iloc[3, 2] = "n.d."
+    with pytest.raises(ValueError, match=r"'pc2' holds 'n\.d\.' in row 3"):
+        lot.align(spoilt, "batch")
+
+
 def test_arcsinh_corrects_on_that_scale():
     raw = 5 * np.sinh(X[SMALL])
     corrected = lot.align(raw, BATCHES[SMALL], arcsinh=5)(raw, BATCHES[SMALL])

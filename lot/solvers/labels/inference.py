@@ -13,6 +13,7 @@ from torch import Tensor
 from lot.geometry.measures import PointCloud
 from lot.geometry.randomness import stream
 from lot.populations.matching import PopulationMatching, TooFewRows
+from lot.populations.novelty import Novelty
 from lot.problems.labels import ClassScores, known_classes, one_hot_classes
 from lot.problems.problem import Problem
 from lot.reductions.precision import full_precision
@@ -41,6 +42,8 @@ class LabelInference:
         rounds_cut: The rounds' estimate is taken if its cut is under this share of the other's.
         rounds_trust: Its weight beside that other then. On its own, it is sure even where wrong.
         uneven_shares: Those that differ from equal ones by this much of the mass.
+        novel_range: Between these multiples of the median `Novelty`, a row's probabilities even out.
+        max_doubt: But never fully, so that its likeliest class stays the same.
         steering: The cost sees the probabilities to this power, so that a class stays together.
     """
 
@@ -59,6 +62,8 @@ class LabelInference:
     rounds_cut: float = 0.75
     rounds_trust: float = 0.75
     uneven_shares: float = 0.2
+    novel_range: tuple[float, float] = (1.4, 2.4)
+    max_doubt: float = 0.8
     steering: float = 8.0
 
     def labelled(
@@ -119,7 +124,15 @@ class LabelInference:
                 cuts = [graph.cut(_likeliest(one[nodes])) for one in (other, found)]
                 if use_known or cuts[0] < self.rounds_cut * cuts[1]:
                     found = found.lerp(other, self.rounds_trust)
-        return pinned(found.float(), known).to(source.device)
+        return pinned(self._tempered(found, field(x), y).float(), known).to(source.device)
+
+    def _tempered(self, probabilities: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """A row that is far from all of the source may be of a class that the source lacks."""
+        novelty = Novelty(points=self.source_points).of(PointCloud(y), known=PointCloud(x))
+        familiar, new = self.novel_range
+        doubt = ((novelty / novelty.median() - familiar) / (new - familiar)).nan_to_num(0)
+        even = torch.full_like(probabilities, 1 / probabilities.shape[1])
+        return probabilities.lerp(even, doubt.clamp(0, self.max_doubt)[:, None])
 
     def _with_likely_shares(self, problem: Problem) -> Iterator[Problem]:
         """The rounds stay near the source's shares, so uneven ones are also tried as even."""
