@@ -10,7 +10,7 @@ kernel = Extension(
     "lot.reductions.native._pass",
     sources=sorted(file.as_posix() for file in FOLDER.glob("*.c")),
     depends=sorted(file.as_posix() for file in FOLDER.glob("*.h")),
-    extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-pthread"],
+    extra_compile_args=["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-pthread"],
     extra_link_args=["-pthread"],
     libraries=["m"],
     py_limited_api=True,  # It is loaded by ctypes, and uses nothing of Python's.

@@ -5,6 +5,7 @@ import argparse
 import torch
 
 from experiments.speed import (
+    cliffs,
     curves,
     dimensions,
     exact,
@@ -28,6 +29,7 @@ BENCHMARKS = {
     "emd": exact.run,
     "emd_small": exact.run_small,
     "emd_large": exact.run_large,
+    "cliffs": cliffs.run,
     "cave": large.run_cave,
     "small": small.run,
     "restart": small.run_restart,

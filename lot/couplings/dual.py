@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lot.couplings.base import Coupling
 from lot.couplings.entries import Matcher, Matches
-from lot.geometry.costs import typical_row
 from lot.geometry.measures import Batch, PointCloud
+from lot.geometry.tile_writers import typical_row
 from lot.networks.architectures import frozen_copy
 from lot.networks.potentials import ClosedForm, Potential, VectorPotential
 from lot.problems.problem import Problem, Rows

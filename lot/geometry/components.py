@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost, TileWriter
+from lot.geometry.costs import Cost
 from lot.geometry.devices import sent
 from lot.geometry.measures import Measure
 from lot.geometry.randomness import stream
+from lot.geometry.tile_writers import TileWriter
 
 _ITERATIONS = 3  # With twice the axes asked for, the leading ones have settled by then.
 _POINTS, _NUMBERS = 8192, 1 << 23  # A sample that fixes the axes, and fits in memory.

@@ -2,20 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lot.geometry.repeatable import median_row
+from lot.geometry.tile_writers import Distance, Product, TileWriter, balanced, typical_row
 
-TileWriter = Callable[[slice, slice, Tensor], object]  # write(rows, columns, out) fills `out`.
-_VERY_NEGATIVE = -1e30  # Stands for minus infinity, which a matrix product would turn into NaN.
 _BROADCAST_NUMBERS = 1 << 22  # Bounds the (rows, m, d) differences that `paired` may form.
-_SMALL_TILE = 1 << 17  # A second look at such a tile costs less than widening its points.
-_TYPICAL_ROWS = 16  # A centre need only lie inside the bulk of the points.
 _DIAGONAL = 128  # Pairs taken from one matrix's diagonal: more waste work, and fewer waste calls.
 _UNKNOWN_MAGNITUDE = 100  # In spreads: a cautious guess for a cost of unknown form.
 
@@ -69,7 +65,7 @@ class Cost(ABC):
         common = dtype if is_built_in(self) else torch.float64
         common = torch.promote_types(torch.promote_types(x.dtype, y.dtype), common)
         x, y = x.to(common), y.to(common)
-        row_terms, column_terms = _balanced(u * scale, v * scale, common)
+        row_terms, column_terms = balanced(u * scale, v * scale, common)
 
         def write(rows: slice, columns: slice, out: Tensor) -> None:
             costs = self.matrix(x[rows], y[columns])
@@ -105,49 +101,6 @@ def _diagonals(matrix: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor)
     lefts, rights = (side.reshape(-1, side.shape[-1]).split(_DIAGONAL) for side in (x, y))
     diagonals = [matrix(*pair).diagonal() for pair in zip(lefts, rights, strict=True)]
     return torch.cat(diagonals).reshape(shape)
-
-
-def typical_row(values: Tensor) -> Tensor:
-    """The median of some rows, which a far one cannot move."""
-    step = max(1, len(values) // _TYPICAL_ROWS)
-    if not values.is_cpu or values.dtype == torch.bfloat16:
-        return median_row(values[::step])
-    # Torch's median would take a twentieth of a small solve's time.
-    rows = np.sort(values.numpy(force=True)[::step], 0)
-    return torch.from_numpy(rows[(len(rows) - 1) // 2, ...])
-
-
-def _balanced(rows: Tensor, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Move the constant that potentials are free in to one side, before rounding keeps it."""
-    constant = typical_row(rows)
-    return (rows - constant).to(dtype), (columns + constant).clamp_min_(_VERY_NEGATIVE).to(dtype)
-
-
-class Product:
-    """A tile writer for left @ right.T + row_terms + column_terms, which a fused pass can read."""
-
-    def __init__(
-        self, left: Tensor, right: Tensor, row_terms: Tensor, column_terms: Tensor
-    ) -> None:
-        self.left, self.right = left, right
-        self.row_terms, self.column_terms = _balanced(row_terms, column_terms, left.dtype)
-
-    @cached_property
-    def _widened(self) -> tuple[Tensor, Tensor]:
-        """With two more columns, the terms are part of the product."""
-        left, right, one = self.left, self.right, self.left.new_ones(1, 1)
-        return (
-            torch.cat([left, self.row_terms[:, None], one.expand(len(left), 1)], 1),
-            torch.cat([right, one.expand(len(right), 1), self.column_terms[:, None]], 1).T,
-        )
-
-    def __call__(self, rows: slice, columns: slice, out: Tensor) -> None:
-        if out.shape == (len(self.left), len(self.right)) and out.numel() <= _SMALL_TILE:
-            torch.addmm(self.column_terms, self.left, self.right.T, out=out)
-            out += self.row_terms[:, None]
-            return
-        left, right = self._widened
-        torch.mm(left[rows], right[:, columns], out=out)
 
 
 def _centred(points: Tensor, unit: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -217,6 +170,11 @@ class Euclidean(Cost):
     def magnitude(self, radii: float, gap: float, spread: float) -> float:
         return radii + gap
 
+    def slack_writer(
+        self, x: Tensor, y: Tensor, u: Tensor, v: Tensor, scale: float, dtype: torch.dtype
+    ) -> TileWriter:
+        return Distance.between(x, y, u, v, scale, dtype, norm=2)
+
 
 class Cityblock(Cost):
     """The sum of |x_k - y_k|: (..., d), (..., d) -> (...). As a map's distance it gives medians.
@@ -231,6 +189,11 @@ class Cityblock(Cost):
 
     def matrix(self, x: Tensor, y: Tensor) -> Tensor:
         return torch.cdist(x, y, p=1)
+
+    def slack_writer(
+        self, x: Tensor, y: Tensor, u: Tensor, v: Tensor, scale: float, dtype: torch.dtype
+    ) -> TileWriter:
+        return Distance.between(x, y, u, v, scale, dtype, norm=1)
 
 
 class Cosine(Cost):

@@ -144,7 +144,7 @@ class Overlap:
     def _strangers(self, sides: tuple[Tensor, Tensor], rule: Support) -> list[Tensor]:
         """Rows that lag far behind, and whose partners are hardly nearer than the leaders' are.
 
-        Two populations that one side each has are each other's nearest by chance, and neither rises.
+        Two populations that one side each has may be each other's nearest, so neither rises.
         """
         lagging = [
             one > rule.max_lag + 2 * one.quantile(0.1).clamp_min(0) for one in self._shortfalls

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost, TileWriter
+from lot.geometry.costs import Cost
+from lot.geometry.tile_writers import TileWriter
 from lot.problems.problem import Problem
 from lot.reductions.kernel import Kernel, Sides
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Product
+from lot.geometry.tile_writers import Fusible
 from lot.reductions import native
 from lot.reductions.sums import Entries, Sums
 
@@ -24,10 +24,10 @@ class Fused(Protocol):
 
     def takes(self, dim: int, values: int = 0) -> bool: ...
 
-    def add(self, block: Product, sums: Sums, seconds: float) -> bool: ...
+    def add(self, block: Fusible, sums: Sums, seconds: float) -> bool: ...
 
     def search(
-        self, block: Product, best: Tensor, where: Tensor | None, first_column: int, seconds: float
+        self, block: Fusible, best: Tensor, where: Tensor | None, first_column: int, seconds: float
     ) -> bool: ...
 
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from lot.geometry.components import ProjectedCost
-from lot.geometry.costs import SquaredEuclidean, typical_row
+from lot.geometry.costs import SquaredEuclidean
 from lot.geometry.devices import sent
+from lot.geometry.tile_writers import typical_row
 from lot.reductions import meter
 from lot.reductions.kernel import Kernel, Side
 from lot.reductions.memory import halving_if_out_of_memory, strip_height

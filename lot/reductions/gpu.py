@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Product
 from lot.geometry.randomness import stream
 from lot.geometry.regularizers import L2, Entropy
+from lot.geometry.tile_writers import Distance, Fusible, Product
 from lot.reductions.precision import full_precision
 from lot.reductions.sums import Entries, Sums
 
@@ -45,7 +45,7 @@ class Triton:
         return dim <= _MOST_DIMENSIONS and values <= _MOST_VALUES and not self.failure
 
     def _launch(
-        self, block: Product, rule: int, arrays: dict[str, Any], **more: Any
+        self, block: Fusible, rule: int, arrays: dict[str, Any], **more: Any
     ) -> Tensor | None:
         """Each stretch's (n, 4) sums. An array given as a shape is made, for each stretch."""
         (n, dim), m = block.left.shape, len(block.right)
@@ -60,7 +60,7 @@ class Triton:
         given = dict.fromkeys(_ARRAYS.split()) | arrays | {"n": n, "m": m, "stretch": stretch}
         given |= {"k": 0, "room": 0, "unit": 1.0, "DIM": dim, "RULE": rule, "VALUES": 0}
         given |= {"COLUMNS": "a" in arrays, "LISTING": "row_keys" in arrays, "DETAILS": False}
-        given |= {"row_sums": sums, "TILE": TILE, "DEPTH": DEPTH, **more}
+        given |= {"row_sums": sums, "FORM": block.form, "TILE": TILE, "DEPTH": DEPTH, **more}
         try:
             with torch.cuda.device(sums.device) if sums.is_cuda else nullcontext():
                 self.kernel[grid](*(one.contiguous() for one in terms), **given)
@@ -73,7 +73,7 @@ class Triton:
         self.failure = reason
         warnings.warn(f"torch replaces lot's Triton kernel, which failed: {reason}", stacklevel=2)
 
-    def add(self, block: Product, sums: Sums, seconds: float) -> bool:
+    def add(self, block: Fusible, sums: Sums, seconds: float) -> bool:
         exponential, (n, m) = type(sums.regularizer) is Entropy, (len(sums.rows), len(sums.b))
         unit = 1 / math.log(2) / sums.regularizer.gain if exponential else 1.0
         arrays: dict[str, Any] = {"b": sums.b}
@@ -106,7 +106,7 @@ class Triton:
         return True
 
     def search(
-        self, block: Product, best: Tensor, where: Tensor | None, first_column: int, seconds: float
+        self, block: Fusible, best: Tensor, where: Tensor | None, first_column: int, seconds: float
     ) -> bool:
         """Only the largest slack is found here; torch ranks columns."""
         if where is not None or (found := self._launch(block, _LARGEST, {})) is None:
@@ -122,8 +122,9 @@ def _disagreement(fused: Triton, device: torch.device) -> float:
     n, m, dim, generator = TILE + 5, 2 * TILE + 3, DEPTH + 3, stream("self-check")
     shapes = ((n, dim), (m, dim), (n,), (m,), (n,), (m,), (m, 3))
     *terms, a, b, values = (torch.rand(one, generator=generator).to(device) for one in shapes)
-    block, worst = Product(terms[0] - 0.5, *terms[1:]), 0.0
-    for regularizer in (Entropy(), L2()):
+    left, worst = terms[0] - 0.5, 0.0
+    product, euclidean = Product(left, *terms[1:]), Distance(left, *terms[1:], norm=2)
+    for block, regularizer in ((product, Entropy()), (product, L2()), (euclidean, Entropy())):
         zeros = ([a.new_zeros(one).double() for one in (n, m, (n, 3))] for _ in range(2))
         ours, torchs = (Sums(regularizer, b, i, a, j, values, moments) for i, j, moments in zeros)
         block(slice(n), slice(m), tile := a.new_empty(n, m))

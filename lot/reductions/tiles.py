@@ -12,8 +12,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost, Product, SquaredEuclidean, TileWriter
+from lot.geometry.costs import Cost, SquaredEuclidean
 from lot.geometry.regularizers import L2, Entropy
+from lot.geometry.tile_writers import Fusible, TileWriter
 from lot.reductions import meter
 from lot.reductions.backends import Fused, fused_for
 from lot.reductions.forks import make_forks_safe
@@ -131,7 +132,7 @@ class Pairs:
 
     def fused(self, write: TileWriter, sums: Sums | None = None) -> Fused | None:
         """The fused pass that can take a block, if any can."""
-        if not isinstance(write, Product) or (sums and type(sums.regularizer) not in (Entropy, L2)):
+        if not isinstance(write, Fusible) or (sums and type(sums.regularizer) not in (Entropy, L2)):
             return None
         found = fused_for(self.x.device, self.dtype)
         values = 0 if sums is None or sums.values is None else sums.values.shape[1]

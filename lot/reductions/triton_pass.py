@@ -11,6 +11,7 @@ import triton
 import triton.language as tl
 
 EXPONENTIAL, RECTIFIED, LARGEST = (tl.constexpr(rule) for rule in range(3))
+PRODUCT, CITYBLOCK, EUCLIDEAN = (tl.constexpr(form) for form in range(3))
 FLOOR, CEILING = tl.constexpr(-89.0), tl.constexpr(99.5)  # As in the native kernel.
 MOST_SQUARABLE = tl.constexpr(1e15)
 
@@ -46,6 +47,7 @@ def fused_pass(
     stretch,
     unit,
     DIM: tl.constexpr,
+    FORM: tl.constexpr,
     RULE: tl.constexpr,
     COLUMNS: tl.constexpr,
     DETAILS: tl.constexpr,
@@ -73,12 +75,20 @@ def fused_pass(
         first += TILE
         real_columns = j < last
         t = terms[:, None] + tl.load(column_terms + j, real_columns, float("-inf"))[None, :]
-        for start in range(0, DIM, DEPTH):
-            c = start + tl.arange(0, DEPTH)
-            x = tl.load(left + i[:, None] * DIM + c, real_rows[:, None] & (c < DIM), 0.0)
-            y = tl.load(right + j * DIM + c[:, None], real_columns & (c < DIM)[:, None], 0.0)
-            # TF32 would put errors of several epsilon into the exponent.
-            t = tl.dot(x, y, t, input_precision="ieee")
+        if FORM == PRODUCT:
+            for start in range(0, DIM, DEPTH):
+                c = start + tl.arange(0, DEPTH)
+                x = tl.load(left + i[:, None] * DIM + c, real_rows[:, None] & (c < DIM), 0.0)
+                y = tl.load(right + j * DIM + c[:, None], real_columns & (c < DIM)[:, None], 0.0)
+                # TF32 would put errors of several epsilon into the exponent.
+                t = tl.dot(x, y, t, input_precision="ieee")
+        else:
+            distances = tl.zeros([TILE, TILE], tl.float32)
+            for axis in range(0, DIM):
+                own = tl.load(left + i * DIM + axis, real_rows, 0.0)
+                gaps = own[:, None] - tl.load(right + j * DIM + axis, real_columns, 0.0)[None, :]
+                distances += tl.abs(gaps) if FORM == CITYBLOCK else gaps * gaps
+            t -= distances if FORM == CITYBLOCK else tl.sqrt_rn(distances)
         if RULE == LARGEST:
             mass = tl.maximum(mass, tl.max(t, 1))
         else:

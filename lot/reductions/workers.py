@@ -83,7 +83,7 @@ def agreed(value: float) -> float:
 
 @contextmanager
 def on_one_thread(enabled: bool = True) -> Iterator[None]:
-    """For work of milliseconds. Waking threads can take longer, while NumPy's are still spinning."""
+    """For work of milliseconds. Waking threads takes longer while NumPy's are still spinning."""
     threads = torch.get_num_threads()
     if enabled:
         torch.set_num_threads(1)

@@ -79,10 +79,13 @@ def check_sums(n, m, d, k, regularizer, cost="sqeuclidean"):
         close(found, whole.numpy())
 
 
-def check_searches(n, m, d, *_):
-    kernel, source, target = problem(n, m, d, Entropy())
+def check_searches(n, m, d, *_, cost="sqeuclidean"):
+    kernel, source, target = problem(n, m, d, Entropy(), cost)
     target.potential[1::7] = -torch.inf
-    pairs, slacks = kernel.pairs(source.points, source.potential, target), slack(source, target)
+    pairs, slacks = (
+        kernel.pairs(source.points, source.potential, target),
+        slack(source, target, cost),
+    )
     close(pairs.largest(kernel.scale), slacks.max(1))
     top = pairs.top(count := min(3, m), kernel.scale).numpy()
     close(np.take_along_axis(slacks, top, 1), -np.sort(-slacks)[:, :count])
@@ -150,6 +153,9 @@ def check_all(sizes):
     for size, regularizer in itertools.product(sizes, (Entropy(), L2())):
         check_sums(*size, regularizer)
     check_sums(*sizes[3], Entropy(), "cosine")
+    for cost, regularizer in (("euclidean", Entropy()), ("cityblock", L2())):
+        check_sums(*sizes[2], regularizer, cost)
+        check_searches(*sizes[3], cost=cost)
     for size in sizes:
         check_searches(*size)
         check_listing(*size)

@@ -57,7 +57,7 @@ def test_a_search_goes_on(monkeypatch):
 
 
 def test_strips_go_on_where_they_were(monkeypatch):
-    from lot.geometry.costs import Product
+    from lot.geometry.tile_writers import Product
 
     x, y = torch.randn(2, 1500, 3, generator=torch.Generator().manual_seed(0))
     plan = lot.solve(x, y, regularizer="l2")

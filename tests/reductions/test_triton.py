@@ -46,14 +46,16 @@ def test_a_kernel_that_cannot_run_is_dropped_with_a_warning():
 
 
 @pytest.mark.parametrize("capability", [80, 90])
-@pytest.mark.parametrize(("rule", "everything"), [(0, True), (1, False), (2, False)])
-def test_it_compiles_without_a_device(capability, rule, everything, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("rule", "form", "everything"), [(0, 0, True), (1, 1, False), (2, 2, False)]
+)
+def test_it_compiles_without_a_device(capability, rule, form, everything, tmp_path, monkeypatch):
     from triton.backends.compiler import GPUTarget
 
     from lot.reductions.triton_pass import fused_pass
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    constants = {"DIM": 19, "RULE": rule, "TILE": gpu.TILE, "DEPTH": gpu.DEPTH}
+    constants = {"DIM": 19, "FORM": form, "RULE": rule, "TILE": gpu.TILE, "DEPTH": gpu.DEPTH}
     constants |= dict.fromkeys(("COLUMNS", "DETAILS", "LISTING"), everything)
     constants["VALUES"] = 16 * everything
     kinds = dict.fromkeys(fused_pass.arg_names, "*fp32") | {"unit": "fp32"}

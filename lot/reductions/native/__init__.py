@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Product
 from lot.geometry.regularizers import Entropy
+from lot.geometry.tile_writers import Fusible
 from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
 
 PATHS = ("portable", "avx2", "avx512", "neon")  # Of those that run, the last is the best.
@@ -33,7 +33,7 @@ class Pass(ctypes.Structure):
     """The structure of that name in pass.h."""
 
     _fields_ = c_fields(
-        (c_int64, "n m d k rule path threads"),
+        (c_int64, "n m d form k rule path threads"),
         (c_double, "unit seconds negligible"),
         (c_void_p, "team left right row_terms column_terms row_weights column_weights values"),
         (c_void_p, "row_sums column_sums value_sums details best where"),
@@ -115,18 +115,28 @@ class Native:
         return dim <= _MOST_DIMENSIONS and values <= _MOST_VALUES
 
     def _run(
-        self, block: Product, arrays: dict[str, Tensor | None], **numbers: float
+        self, block: Fusible, arrays: dict[str, Tensor | None], **numbers: float
     ) -> int | None:
         """The number of pairs listed, or None if the block holds a NaN and was not touched."""
         names = ("left", "right", "row_terms", "column_terms")
         arrays |= {name: getattr(block, name).contiguous() for name in names}
         places = {name: one.data_ptr() for name, one in arrays.items() if one is not None}
         (n, d), m, threads = block.left.shape, len(block.right), torch.get_num_threads()
-        work = Pass(n, m, d, path=self.path, threads=threads, team=self.team, **numbers, **places)
+        work = Pass(
+            n,
+            m,
+            d,
+            block.form,
+            path=self.path,
+            threads=threads,
+            team=self.team,
+            **numbers,
+            **places,
+        )
         require_memory(status := self.library.lot_pass(ctypes.byref(work)))
         return work.listed if status == _DONE else None
 
-    def add(self, block: Product, sums: Sums, seconds: float) -> bool:
+    def add(self, block: Fusible, sums: Sums, seconds: float) -> bool:
         exponential, count = type(sums.regularizer) is Entropy, len(sums.rows)
         unit = 1 / math.log(2) / sums.regularizer.gain if exponential else 1.0
         details = sums.rows.new_zeros(count, 3) if sums.details else None
@@ -182,7 +192,7 @@ class Native:
         self.library.lot_multiply(c_int64(len(entries.values)), *places)
 
     def search(
-        self, block: Product, best: Tensor, where: Tensor | None, first_column: int, seconds: float
+        self, block: Fusible, best: Tensor, where: Tensor | None, first_column: int, seconds: float
     ) -> bool:
         """Update each row's largest slacks, (n, k) in falling order, and their columns."""
         rule, arrays = _LARGEST if where is None else _TOP, {"best": best, "where": where}

@@ -20,6 +20,7 @@ static inline Floats lesser(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 static inline unsigned lanes_above(Floats a, Floats b) {
     return _mm256_movemask_ps(_mm256_cmp_ps(a, b, _CMP_GT_OQ));
 }
+static inline Floats root(Floats a) { return _mm256_sqrt_ps(a); }
 static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)whole;
     return (Floats)_mm256_add_epi32((__m256i)p, _mm256_slli_epi32((__m256i)shifted, 23));

@@ -20,6 +20,11 @@ static inline Floats lesser(Floats a, Floats b) { return _mm512_min_ps(a, b); }
 static inline unsigned lanes_above(Floats a, Floats b) {
     return _mm512_cmp_ps_mask(a, b, _CMP_GT_OQ);
 }
+/* One step of Newton's method on the rough reciprocal, which is much quicker than the true root. */
+static inline Floats root(Floats a) {
+    Floats inverse = _mm512_rsqrt14_ps(a + 1e-30f), rough = a * inverse;
+    return rough * (1.5f - 0.5f * inverse * rough);
+}
 static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)shifted;
     return _mm512_scalef_ps(p, whole);

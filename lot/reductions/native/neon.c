@@ -16,6 +16,7 @@ static inline Floats lesser(Floats a, Floats b) { return vminq_f32(a, b); }
 static inline unsigned lanes_above(Floats a, Floats b) {
     return vaddvq_u32(vandq_u32(vcgtq_f32(a, b), (uint32x4_t){1, 2, 4, 8}));
 }
+static inline Floats root(Floats a) { return vsqrtq_f32(a); }
 static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)whole;
     uint32x4_t exponents = vshlq_n_u32(vreinterpretq_u32_f32(shifted), 23);

@@ -65,7 +65,7 @@ static void together(Job *job, void (*work)(void *)) {
 static void pack_panel(Job *job, int64_t panel) {
     const Pass *p = job->columns.pass;
     const int64_t width = job->width, first = panel * width, count = least(width, p->m - first);
-    const float unit = (float)p->unit;
+    const float unit = (float)p->unit, factor = p->form == PRODUCT ? unit : 1;
     float *line = job->columns.packed + panel * job->columns.panel_size, *lines = line + p->d * width;
     if (count < width || !p->room) {
         float *from = count < width ? line : lines;
@@ -73,7 +73,7 @@ static void pack_panel(Job *job, int64_t panel) {
     }
     double negligible = INFINITY;
     for (int64_t lane = 0, j = first; lane < count; lane++, j++) {
-        for (int64_t c = 0; c < p->d; c++) line[c * width + lane] = p->right[j * p->d + c] * unit;
+        for (int64_t c = 0; c < p->d; c++) line[c * width + lane] = p->right[j * p->d + c] * factor;
         for (int64_t c = 0; p->values && c < p->k; c++)
             lines[(LINES + c) * width + lane] = p->values[j * p->k + c];
         lines[TERMS * width + lane] = p->column_terms[j] * unit;

@@ -1,4 +1,5 @@
 /* One pass over the n x m matrix t_ij = unit (left_i . right_j + row_term_i + column_term_j).
+ * In the other forms, minus the distance between the two points takes the place of their product.
  * `Pass` in __init__.py mirrors this structure, and INTERFACE changes whenever either does. */
 #ifndef LOT_PASS_H
 #define LOT_PASS_H
@@ -14,6 +15,7 @@
 #define UNLIKELY 0.01   /* A pair with a better chance to be listed is never skipped. */
 
 enum Rule { EXPONENTIAL, RECTIFIED, LARGEST, TOP }; /* H = 2^t; H = max(t, 0); two searches. */
+enum Form { PRODUCT, CITYBLOCK, EUCLIDEAN };
 enum Path { PORTABLE, AVX2, AVX512, NEON };
 
 /* The signature of OpenMP's GOMP_parallel, which calls work(data) on each thread. */
@@ -21,7 +23,7 @@ typedef void (*Team)(void (*work)(void *), void *data, unsigned threads, unsigne
 
 /* Arrays are contiguous. What is NULL is not wanted, and results are added to what is there. */
 typedef struct {
-    int64_t n, m, d, k, rule, path, threads;
+    int64_t n, m, d, form, k, rule, path, threads;
     double unit, seconds;
     double negligible; /* An H below this share of its row's and column's sums so far is skipped. */
     Team team;

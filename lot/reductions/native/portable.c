@@ -1,6 +1,8 @@
 /* The inner loops in the compiler's own vectors, which become SSE2 or plain arithmetic. */
 #include "pass.h"
 
+#include <math.h>
+
 #define LANES 4
 #define VECTORS 2
 #define RUN run_portable
@@ -17,6 +19,7 @@ static inline unsigned lanes_above(Floats a, Floats b) {
     Mask bits = (Mask)(a > b) & (Mask){1, 2, 4, 8};
     return bits[0] | bits[1] | bits[2] | bits[3];
 }
+static inline Floats root(Floats a) { return (Floats){sqrtf(a[0]), sqrtf(a[1]), sqrtf(a[2]), sqrtf(a[3])}; }
 /* p * 2^whole. The low bits of `shifted` hold that integer, and are added to p's exponent. */
 static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)whole;

@@ -44,7 +44,7 @@ class SpanningTree:
         self._nodes["size"][root] = root + 1
         self._nodes["flow"][:root] = np.concatenate([supplies, demands])
         ring = np.arange(-1, root + 2, dtype=np.int32) % (root + 1)
-        self._arrays = {
+        self._arrays: dict[str, np.ndarray] = {
             "nodes": self._nodes,
             "next": ring[2:].copy(),
             "previous": ring[:-2].copy(),

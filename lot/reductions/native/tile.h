@@ -1,6 +1,6 @@
 /* The inner loops, written once for every instruction set. The file that includes this defines
- * LANES, VECTORS and RUN, the type Floats, and greater(), lesser(), lanes_above(), scaled() and
- * converted(), which gives the values of integers that come as the bits of a Floats.
+ * LANES, VECTORS and RUN, the type Floats, and greater(), lesser(), lanes_above(), root(), scaled()
+ * and converted(), which gives the values of integers that come as the bits of a Floats.
  *
  * A tile is ROWS rows against a panel of columns. Its slack is formed in registers, and turned into
  * densities and summed while it is still there. */
@@ -123,15 +123,38 @@ INLINE void search(const Pass *p, Row *row, int64_t column, const Floats t[VECTO
     rank(p, row, column, slacks, chosen);
 }
 
+/* From differences, which lose no digits between near points as a product would. */
+INLINE void distances(const Pass *p, const Floats *line, const float *left[ROWS],
+                      Floats t[ROWS][VECTORS]) {
+    EACH_ROW EACH_VECTOR t[r][v] = spread(0);
+    if (p->form == CITYBLOCK) {
+        for (int64_t c = 0; c < p->d; c++, line += VECTORS)
+            EACH_ROW EACH_VECTOR t[r][v] += (Floats)((Integers)(line[v] - left[r][c]) & INT32_MAX);
+        return;
+    }
+    for (int64_t c = 0; c < p->d; c++, line += VECTORS)
+        EACH_ROW EACH_VECTOR {
+            Floats gap = line[v] - left[r][c];
+            t[r][v] += gap * gap;
+        }
+    EACH_ROW EACH_VECTOR t[r][v] = root(t[r][v]);
+}
+
 INLINE void tile(const Columns *columns, Task *task, Row rows[ROWS], const float *left[ROWS],
-                 int64_t panel, const int rule, const int plain) {
+                 int64_t panel, const int rule, const int plain, const int product) {
     const Pass *p = columns->pass;
     const Floats *line = (const Floats *)(columns->packed + panel * columns->panel_size);
     const Floats *lines = line + p->d * VECTORS;
     Floats t[ROWS][VECTORS];
-    EACH_ROW EACH_VECTOR t[r][v] = lines[TERMS * VECTORS + v] + rows[r].term;
-    for (int64_t c = 0; line < lines; c++, line += VECTORS)
-        EACH_ROW EACH_VECTOR t[r][v] += line[v] * left[r][c];
+    if (product) {
+        EACH_ROW EACH_VECTOR t[r][v] = lines[TERMS * VECTORS + v] + rows[r].term;
+        for (int64_t c = 0; line < lines; c++, line += VECTORS)
+            EACH_ROW EACH_VECTOR t[r][v] += line[v] * left[r][c];
+    } else {
+        distances(p, line, left, t);
+        const float unit = (float)p->unit;
+        EACH_ROW EACH_VECTOR t[r][v] = lines[TERMS * VECTORS + v] + rows[r].term - t[r][v] * unit;
+    }
 
     float column_floor = columns->floors[panel];
     EACH_ROW {
@@ -189,8 +212,12 @@ INLINE void run(const Columns *columns, Task *task, const int rule, const int pl
                 rows[r].index = top + r, rows[r].values = values[r], left[r] = p->left + i * p->d;
                 open_row(p, rows + r, i, rule);
             }
-            for (int64_t panel = first; panel < last; panel++)
-                tile(columns, task, rows, left, panel, rule, plain);
+            if (p->form == PRODUCT)
+                for (int64_t panel = first; panel < last; panel++)
+                    tile(columns, task, rows, left, panel, rule, plain, 1);
+            else
+                for (int64_t panel = first; panel < last; panel++)
+                    tile(columns, task, rows, left, panel, rule, plain, 0);
             for (int r = 0; r < ROWS && top + r < task->stop; r++)
                 close_row(p, rows + r, top + r, rule);
         }

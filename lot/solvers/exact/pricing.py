@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost, Product, TileWriter
+from lot.geometry.costs import Cost
 from lot.geometry.measures import block_rows
 from lot.geometry.randomness import stream
+from lot.geometry.tile_writers import Distance, Fusible, TileWriter
 from lot.reductions.tiles import Pairs
 from lot.solvers.exact.programs import Arcs
 
@@ -19,7 +20,7 @@ _FEWEST_DISTINCT = 0.9  # Of those.
 
 
 class _Jittered(Cost):
-    """`cost` plus a little noise for each pair, which is the product of the points' last columns."""
+    """`cost` plus a little noise for each pair, which comes from the points' last columns."""
 
     def __init__(self, cost: Cost, size: float) -> None:
         self.cost, self.size = cost, size
@@ -33,10 +34,14 @@ class _Jittered(Cost):
     ) -> TileWriter:
         (x, left), (y, right) = (one.tensor_split([-_NOISE_COLUMNS], 1) for one in (x, y))
         write = self.cost.slack_writer(x, y, u, v, scale, dtype)
+        if isinstance(write, Fusible):
+            # A product has the square of the further columns' size, as has a Euclidean distance.
+            size = self.size * scale
+            length = size if write.form == Distance.CITYBLOCK else size**0.5
+            write.left = torch.cat([write.left, (left * length).to(dtype)], 1)
+            write.right = torch.cat([write.right, (right * length).to(dtype)], 1)
+            return write
         left, right = (left * (self.size * scale)).to(dtype), right.to(dtype)
-        if isinstance(write, Product):
-            factors = torch.cat([write.left, left], 1), torch.cat([write.right, right], 1)
-            return Product(*factors, write.row_terms, write.column_terms)
 
         def jittered(rows: slice, columns: slice, out: Tensor) -> None:
             write(rows, columns, out)
@@ -130,15 +135,16 @@ class Pricing:
 
     @cached_property
     def _shuffled(self) -> np.ndarray:
-        """Along the columns' own order a row's slack keeps rising, and each would enter its list."""
+        """In the columns' own order a row's slack keeps rising, and each would enter its list."""
         return torch.randperm(len(self.y), generator=stream("pricing")).numpy()
 
     @cached_property
     def _may_tie(self) -> bool:
-        """Costs that are no product, such as the city-block one, tie even between random points."""
+        """City-block slacks tie even between random points, and so may those of an unknown cost."""
         x, y = (side[:: max(1, len(side) // _PROBES)] for side in (self.x, self.y))
         u, v = x.new_zeros(len(x)), y.new_zeros(len(y))
-        if not isinstance(self.cost.slack_writer(x, y, u, v, 1.0, torch.float64), Product):
+        write = self.cost.slack_writer(x, y, u, v, 1.0, torch.float64)
+        if not isinstance(write, Fusible) or write.form == Distance.CITYBLOCK:
             return True
         costs = self.cost.matrix(x, y).float().numpy(force=True)
         return len(np.unique(costs)) < _FEWEST_DISTINCT * costs.size

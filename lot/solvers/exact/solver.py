@@ -183,10 +183,13 @@ class _Climb:
             for step, found in enumerate(solve.rounds(start, deadline), 1):
                 reached = [*earlier, (level, found)]
                 self._report(level, found, step)
-        if reached and (last := reached[-1][1]).proven:
-            if not last.unplaced or not deadline.passed():
-                flows = self.finest.on_rows(last.vertex.flows, *self.masses)
-                return self._on_rows(flows, last.vertex.u, last.vertex.v)
+        if (
+            reached
+            and (last := reached[-1][1]).proven
+            and not (last.unplaced and deadline.passed())
+        ):
+            flows, u, v = last.vertex
+            return self._on_rows(self.finest.on_rows(flows, *self.masses), u, v)
         return self._unfinished(reached, affords_gap=affords_gap)
 
     def _report(self, level: Level, found: Round, step: int) -> None:

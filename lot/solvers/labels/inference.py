@@ -42,7 +42,7 @@ class LabelInference:
         rounds_cut: The rounds' estimate is taken if its cut is under this share of the other's.
         rounds_trust: Its weight beside that other then. On its own, it is sure even where wrong.
         uneven_shares: Those that differ from equal ones by this much of the mass.
-        novel_range: Between these multiples of the median `Novelty`, a row's probabilities even out.
+        novel_range: Between these multiples of the median `Novelty`, probabilities even out.
         max_doubt: But never fully, so that its likeliest class stays the same.
         steering: The cost sees the probabilities to this power, so that a class stays together.
     """
