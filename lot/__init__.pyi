@@ -59,6 +59,7 @@ from .solvers.linear.multiscale import Multiscale as Multiscale
 from .solvers.linear.sinkhorn import Sinkhorn as Sinkhorn
 from .solvers.linear.sparse import SparseSinkhorn as SparseSinkhorn
 from .solvers.linear.sparse_model import SparseModel as SparseModel
+from .solvers.linear.tails import Tails as Tails
 from .solvers.outcome import ConvergenceWarning as ConvergenceWarning, Outcome as Outcome
 from .solvers.sinkhorn.loop import SinkhornLoop as SinkhornLoop
 from .solvers.solution import Solution as Solution

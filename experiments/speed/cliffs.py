@@ -13,7 +13,7 @@ from experiments.common import Table, timed
 
 Maker = Callable[[np.random.Generator, int, int], np.ndarray]  # Of a count, and the side 0 or 1.
 
-_DIM, _COUNT, _LIMIT = 8, 20_000, 30.0
+_DIM, _COUNT, _LIMIT = 8, 20_000, 25.0
 #: On both sides of the sizes at which a solver changes its way: 2^19, 2^22, 2^24 and 2^25 pairs.
 _SIZES = (700, 750, 2000, 2100, 4000, 4200, 5700, 5900)
 

@@ -14,6 +14,7 @@ from lot.solvers.linear.multiscale import Multiscale
 from lot.solvers.linear.sinkhorn import Sinkhorn
 from lot.solvers.linear.sparse import SparseSinkhorn
 from lot.solvers.linear.sparse_model import SparseModel
+from lot.solvers.linear.tails import Tails
 from lot.solvers.sinkhorn.loop import SinkhornLoop
 from lot.solvers.stochastic.dual import DualAscent
 from lot.solvers.stochastic.mixture import MixtureFit
@@ -33,7 +34,7 @@ _SOLVERS = (
     FarRows,
     GapRepair,
 )
-_SETTINGS = (SinkhornLoop, SparseModel, Quantizer, StepRule, MixtureFit, ColumnGeneration)
+_SETTINGS = (SinkhornLoop, SparseModel, Tails, Quantizer, StepRule, MixtureFit, ColumnGeneration)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_SOLVERS, *_SETTINGS)}
 
 

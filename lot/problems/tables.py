@@ -26,6 +26,9 @@ class TableCost(Cost):
     def paired(self, x: Tensor, y: Tensor) -> Tensor:
         return self.costs[self._numbers(x), self._numbers(y)].to(x)
 
+    def matrix(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.costs.index_select(0, self._numbers(x))[:, self._numbers(y)].to(x)
+
     def reversed(self) -> Cost:
         return TableCost(self.costs.T)
 

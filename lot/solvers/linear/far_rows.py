@@ -12,6 +12,7 @@ from lot.problems.tables import TableCost
 from lot.reductions.kernel import Kernel, Side, Sides
 from lot.solvers.base import Wrapper
 from lot.solvers.budget import Budget
+from lot.solvers.linear.tails import numbered_with_rest
 from lot.solvers.sinkhorn.annealing import anneal_tightly
 from lot.solvers.solution import Solution
 from lot.solvers.start import Start
@@ -126,15 +127,10 @@ class FarRows(Wrapper):
         tol = self.tol * float(torch.cat([a[:n], b[:m]]).min())
         return anneal_tightly(
             table,
-            (_numbered_with_rest(a), _numbered_with_rest(b)),
+            (numbered_with_rest(a), numbered_with_rest(b)),
             max_sweeps=self.max_sweeps,
             budget=Budget(tol=tol, deadline=budget.deadline),
         )
-
-
-def _numbered_with_rest(weights: Tensor) -> Side:
-    weights = torch.cat([weights, (1 - weights.sum()).clamp_min(1e-12)[None]])
-    return Side.at(torch.arange(len(weights)).to(weights)[:, None], weights)
 
 
 def _beyond(costs: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.events import Iteration
 from lot.solvers.linear.sinkhorn import Sinkhorn, cold_widening
 from lot.solvers.linear.sparse_model import ListingPass, ModelSweeper, SparseModel
+from lot.solvers.linear.tails import Tails
 from lot.solvers.sinkhorn.annealing import Solved, anneal
 from lot.solvers.solution import Solution
 from lot.solvers.start import Start
@@ -44,7 +45,10 @@ class SparseSinkhorn(CloudSolver):
             be the last, and lists no entries.
         max_plain_error: Up to this estimate, rows are taken to have about their right sums when
             entries are chosen. Otherwise their sums are estimated first.
+        max_rise: In epsilons. A potential that a model raises by more is checked on all pairs.
+        max_rebalanced: But no more than this share of a side is.
         model: How a pass lists entries.
+        tails: What is done before each pass, if a cloud has a heavy tail.
 
     Example:
         >>> import lot
@@ -67,7 +71,10 @@ class SparseSinkhorn(CloudSolver):
     previewed_rows: int = 128
     last_pass_error: float = 0.85
     max_plain_error: float = 0.2
+    max_rise: float = 3.0
+    max_rebalanced: float = 1 / 16
     model: SparseModel = SparseModel()
+    tails: Tails = Tails()
 
     def obstacle(self, problem: Problem) -> str | None:
         if not problem.kernel.regularizer.multiplicative:
@@ -156,7 +163,10 @@ class SparseSinkhorn(CloudSolver):
         """
         count, slow_passes = int(state.get("passes", 0)), int(state.get("slow_passes", 0))
         last_error, best = state.get("error", math.inf), None
+        tails = self.tails.rows_of(kernel, sides)
         while count < self.max_passes and slow_passes < self.max_slow_passes:
+            if tails:
+                sides = self.tails.solved(kernel, sides, tails, budget, first=not count)
             listing, generator = (
                 ListingPass(self.model, kernel, sides),
                 stream(budget.seed, "model", count),
@@ -225,8 +235,29 @@ class SparseSinkhorn(CloudSolver):
         sweeper, loop = ModelSweeper(listing), self.fallback.loop
         if best := loop.iterate(sweeper, max_sweeps=self.model_sweeps, budget=Budget(tol=tol)):
             source, target = source.with_potential(best.u), target.with_potential(best.v)
-        source = _with_lost_rows(kernel, source, target, sums[0])
-        return source, _with_lost_rows(kernel.transposed(), target, source, sums[1])
+        moves = [
+            new.potential - old.potential
+            for new, old in zip((source, target), listing.sides, strict=True)
+        ]
+        source = self._rebalanced(kernel, source, target, sums=sums[0], moves=moves[0])
+        target = self._rebalanced(kernel.transposed(), target, source, sums=sums[1], moves=moves[1])
+        return source, target
+
+    def _rebalanced(
+        self, kernel: Kernel, own: Side, other: Side, *, sums: Tensor, moves: Tensor
+    ) -> Side:
+        """Balance, on all pairs, the rows of which the model knew too little.
+
+        Those are the rows whose `sums` left float32's range, and those whose potential rose so far
+        that a pair which was too small to be listed may now outweigh the whole plan.
+        """
+        rises = (moves - moves.median()) / kernel.epsilon
+        highest, rows = rises.topk(math.ceil(self.max_rebalanced * len(rises)))
+        rows = torch.cat([rows[highest > self.max_rise], untrusted(sums)]).unique()
+        if not len(rows):
+            return own
+        found = kernel.balance(own.points[rows], other, own.potential[rows])[0]
+        return own.with_potential(own.potential.index_copy(0, rows, found))
 
 
 def _excess(kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -235,11 +266,3 @@ def _excess(kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor]) -> tuple[
         source.weights * (sums[0] - kernel.row_marginal.density(source.potential)),
         target.weights * (sums[1] - kernel.column_marginal.density(target.potential)),
     )
-
-
-def _with_lost_rows(kernel: Kernel, own: Side, other: Side, sums: Tensor) -> Side:
-    """A model knows nothing of rows whose `sums` left float32's range: balance those exactly."""
-    if len(rows := untrusted(sums)):
-        found = kernel.balance(own.points[rows], other)[0]
-        return own.with_potential(own.potential.index_copy(0, rows, found))
-    return own
