@@ -10,6 +10,7 @@ from lot.solvers.exact.generation import ColumnGeneration
 from lot.solvers.exact.solver import Exact
 from lot.solvers.linear.far_rows import FarRows
 from lot.solvers.linear.gap_repair import GapRepair
+from lot.solvers.linear.local_blocks import LocalBlocks
 from lot.solvers.linear.multiscale import Multiscale
 from lot.solvers.linear.sinkhorn import Sinkhorn
 from lot.solvers.linear.sparse import SparseSinkhorn
@@ -34,7 +35,16 @@ _SOLVERS = (
     FarRows,
     GapRepair,
 )
-_SETTINGS = (SinkhornLoop, SparseModel, Tails, Quantizer, StepRule, MixtureFit, ColumnGeneration)
+_SETTINGS = (
+    SinkhornLoop,
+    SparseModel,
+    Tails,
+    LocalBlocks,
+    Quantizer,
+    StepRule,
+    MixtureFit,
+    ColumnGeneration,
+)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (*_SOLVERS, *_SETTINGS)}
 
 

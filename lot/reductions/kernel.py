@@ -122,6 +122,7 @@ class Kernel:
             of steps and guesses, and equals epsilon for entropy.
         dtype: The precision of tiles.
         forbids: Whether the cost is +inf for some pairs.
+        block: If the points are ordered into compact blocks, the number in each.
     """
 
     cost: Cost
@@ -132,6 +133,7 @@ class Kernel:
     row_marginal: Marginal = Marginal()
     column_marginal: Marginal = Marginal()
     forbids: bool = False
+    block: int | None = None
 
     @property
     def scale(self) -> float:
@@ -161,7 +163,7 @@ class Kernel:
         return replace(self, epsilon=self.epsilon * factor, blur=self.blur * growth)
 
     def pairs(self, x: Tensor, u: Tensor, partners: Side) -> Pairs:
-        return Pairs(self.cost, x, partners.points, u, partners.potential, self.dtype)
+        return Pairs(self.cost, x, partners.points, u, partners.potential, self.dtype, self.block)
 
     def backend(self, x: Tensor, y: Tensor) -> str:
         """The code that sums over pairs of points like the (n, d) x and the (m, d) y."""

@@ -53,7 +53,8 @@ class Pairs:
     """The virtual (n, m) matrix u_i + v_j - c(x_i, y_j).
 
     x is (n, d) and y is (m, d); u (n,) and v (m,) are float64, and v may be minus infinity to
-    leave a column out. Tiles are computed in `dtype`.
+    leave a column out. Tiles are computed in `dtype`. With `block`, each run of so many points
+    from the first is prepared on its own.
     """
 
     cost: Cost
@@ -62,6 +63,7 @@ class Pairs:
     u: Tensor
     v: Tensor
     dtype: torch.dtype = torch.float32
+    block: int | None = None
 
     def _blocks(
         self, scale: float, whole_rows: bool = False, *, room: int = 0
@@ -75,12 +77,18 @@ class Pairs:
         # A block with few points on one side takes more of the other, which spares calls.
         height = size * max(1, min(_THIN_BLOCKS, size // count))
         width = count if whole_rows else size * max(1, min(_THIN_BLOCKS, size // (len(mine) or 1)))
+        if self.block:
+            height, width = self.block, count if whole_rows else self.block
         if 2 * height * room > (most := largest_side(self.x.device) ** 2):
             # Each place takes two numbers, and a row has at most one for each column.
             height = min(height, max(1, most // (2 * min(width, count))))
-        for rows, columns in product(
-            _spans(mine.start, mine.stop, height), _spans(0, count, width)
-        ):
+        first = mine.start - mine.start % (self.block or 1)
+        row_spans = (
+            slice(max(span.start, mine.start), span.stop)
+            for span in _spans(first, mine.stop, height)
+            if span.stop > mine.start
+        )
+        for rows, columns in product(row_spans, _spans(0, count, width)):
             if _seconds_left() <= 0:
                 return
             done = (rows.start - mine.start) * count + (rows.stop - rows.start) * columns.start

@@ -14,6 +14,7 @@ from lot.solvers.budget import Budget
 from lot.solvers.cells import stratified_rows
 from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.events import Iteration
+from lot.solvers.linear.local_blocks import LocalBlocks
 from lot.solvers.linear.sinkhorn import Sinkhorn, cold_widening
 from lot.solvers.linear.sparse_model import ListingPass, ModelSweeper, SparseModel
 from lot.solvers.linear.tails import Tails
@@ -49,6 +50,7 @@ class SparseSinkhorn(CloudSolver):
         max_rebalanced: But no more than this share of a side is.
         model: How a pass lists entries.
         tails: What is done before each pass, if a cloud has a heavy tail.
+        blocks: What lets a fused pass serve a problem in float64.
 
     Example:
         >>> import lot
@@ -75,6 +77,7 @@ class SparseSinkhorn(CloudSolver):
     max_rebalanced: float = 1 / 16
     model: SparseModel = SparseModel()
     tails: Tails = Tails()
+    blocks: LocalBlocks = LocalBlocks()
 
     def obstacle(self, problem: Problem) -> str | None:
         if not problem.kernel.regularizer.multiplicative:
@@ -89,7 +92,7 @@ class SparseSinkhorn(CloudSolver):
         if min(len(x), len(y)) <= self.min_sparsity * self.model.entries_per_point:
             return False
         # Torch takes long to list entries.
-        fused = kernel.backend(x, y) != "torch"
+        fused = replace(kernel, dtype=torch.float32).backend(x, y) != "torch"
         kept_pairs = loop.max_compiled_pairs if fused else loop.max_cached_pairs
         return kernel.regularizer.multiplicative and len(x) * len(y) > kept_pairs
 
@@ -161,6 +164,13 @@ class SparseSinkhorn(CloudSolver):
 
         `state` is that of an event's `restart`, or empty.
         """
+        arrangement = self.blocks.arranged(kernel, sides, tol=budget.tol)
+
+        def restored(arranged: Sides) -> Sides:
+            u, v = arrangement.restored((arranged[0].potential, arranged[1].potential))
+            return given[0].with_potential(u), given[1].with_potential(v)
+
+        given, sides = sides, arrangement.applied(sides)
         count, slow_passes = int(state.get("passes", 0)), int(state.get("slow_passes", 0))
         last_error, best = state.get("error", math.inf), None
         tails = self.tails.rows_of(kernel, sides)
@@ -168,34 +178,37 @@ class SparseSinkhorn(CloudSolver):
             if tails:
                 sides = self.tails.solved(kernel, sides, tails, budget, first=not count)
             listing, generator = (
-                ListingPass(self.model, kernel, sides),
+                ListingPass(self.model, arrangement.kernel, sides),
                 stream(budget.seed, "model", count),
             )
             preview = self._previewed_error(kernel, sides, stream(budget.seed, "preview", count))
             count, event = count + 1, None
             with budget.deadline.cutting_passes():
                 if preview <= self.last_pass_error * budget.tol:
-                    sums = kernel.marginals(*sides)
+                    sums = arrangement.kernel.marginals(*sides)
                     event = self._measured(kernel, sides, sums, count)
                 if not (event and event.marginal_error <= budget.tol):
                     far_off = not preview <= self.max_plain_error
                     sums = listing.run(estimate_sums=far_off, generator=generator)
                     event = self._measured(kernel, sides, sums, count)
             if budget.deadline.passed():
-                return Solved(sides, math.inf)
+                return Solved(restored(sides), math.inf)
             error = event.marginal_error
             if error < (best.marginal_error if best else math.inf):
-                best = Solved(sides, error, excess=_excess(kernel, sides, sums), sums=sums)
+                excess = arrangement.restored(_excess(kernel, sides, sums))
+                best = Solved(
+                    restored(sides), error, excess=excess, sums=arrangement.restored(sums)
+                )
             if not budget.tol < error < math.inf:
                 budget.report(event)
                 break
             aim = max(self.model_aim * budget.tol, self.model_gain * min(error, 1))
-            sides = self._solve_model(listing, sums, tol=aim)
+            sides = self._solve_model(kernel, listing, sums, tol=aim)
             slow_passes, last_error = slow_passes + (error > self.slow_gain * last_error), error
             state = {"passes": count, "error": error, "slow_passes": slow_passes}
-            restart = replace(Start.on_rows(sides, kernel.epsilon), state=state)
+            restart = replace(Start.on_rows(restored(sides), kernel.epsilon), state=state)
             budget.report(event._replace(restart=restart))
-        return best or Solved(sides, math.inf)
+        return best or Solved(restored(sides), math.inf)
 
     def _previewed_error(self, kernel: Kernel, sides: Sides, generator: torch.Generator) -> float:
         error = 0.0
@@ -229,9 +242,9 @@ class SparseSinkhorn(CloudSolver):
         )
 
     def _solve_model(
-        self, listing: ListingPass, sums: tuple[Tensor, Tensor], *, tol: float
+        self, kernel: Kernel, listing: ListingPass, sums: tuple[Tensor, Tensor], *, tol: float
     ) -> Sides:
-        kernel, (source, target) = listing.kernel, listing.sides
+        source, target = listing.sides
         sweeper, loop = ModelSweeper(listing), self.fallback.loop
         if best := loop.iterate(sweeper, max_sweeps=self.model_sweeps, budget=Budget(tol=tol)):
             source, target = source.with_potential(best.u), target.with_potential(best.v)

@@ -16,6 +16,7 @@ from lot.solvers.events import Iteration
 from lot.solvers.sinkhorn.loop import SinkhornLoop, Sweep
 
 LIGHTEST = 1e-12  # A lighter point's sums could underflow in C, which has no second way.
+_FINEST_ROUNDED_TOL = 2e-4  # A problem in float64 is swept in float32 down to this error.
 _scratch = threading.local()
 
 
@@ -63,9 +64,10 @@ def compiled_sweep(
 ) -> Sweep | None:
     """What `loop.iterate` would give; None for a problem that the C code does not serve."""
     (x, a, u), (y, b, v), epsilon = *sides, kernel.epsilon
-    native, shape = fused_for(x.device, kernel.dtype), (len(x), len(y))
+    native, shape = fused_for(x.device, torch.float32), (len(x), len(y))
     if not (
         isinstance(native, Native)
+        and (kernel.dtype == torch.float32 or budget.tol >= _FINEST_ROUNDED_TOL)
         and type(kernel.regularizer) is Entropy
         and kernel.balanced
         and not kernel.forbids
@@ -79,7 +81,12 @@ def compiled_sweep(
     # gains float32's digits, so a few span those of float64.
     for _ in range(6):
         write = kernel.cost.slack_writer(x, y, u, v, 1 / (epsilon * math.log(2)), kernel.dtype)
-        write(slice(len(x)), slice(len(y)), slacks)
+        if kernel.dtype == slacks.dtype:
+            write(slice(len(x)), slice(len(y)), slacks)
+        else:
+            # The slacks that carry mass are small, and keep their digits once they are formed.
+            write(slice(len(x)), slice(len(y)), precise := x.new_empty(shape, dtype=kernel.dtype))
+            slacks.copy_(precise.clamp_(-1e30, 1e30))
         found = run_compiled(native, loop, slacks, a, b, max_sweeps=max_sweeps, budget=budget)
         level = float((a * u).sum() + (b * v).sum()) - epsilon
         for count, (error, gain) in enumerate(found.history if budget.listeners else (), start=1):
