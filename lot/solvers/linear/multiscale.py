@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ from lot.solvers.budget import Budget
 from lot.solvers.cells import Cells, Quantizer
 from lot.solvers.checks.figures import Diagnostics
 from lot.solvers.checks.marginals import MarginalCheck
+from lot.solvers.exact.programs import native_simplex
+from lot.solvers.exact.solver import Exact
 from lot.solvers.linear.sinkhorn import cold_widening, easy_widening
 from lot.solvers.linear.sparse import SparseSinkhorn
 from lot.solvers.sinkhorn.annealing import anneal_tightly
@@ -39,6 +42,8 @@ class Multiscale(CloudSolver):
         level_aim: A level is solved to this share of the tolerance, which leaves the rest to its
             extension.
         level_sweeps: A level that needs more has stalled.
+        stalled_error: If its error is then this many times its aim, it starts again from the
+            exact plan between its cells.
         enough_cells: Past this number, cells are enough to start the passes of `sparse`.
         hopeless_coarseness: They then end, if the finest affordable ones would still be coarser
             than this against the blur.
@@ -71,6 +76,7 @@ class Multiscale(CloudSolver):
     min_saving: float = 8.0
     level_aim: float = 1 / 8
     level_sweeps: int = 300
+    stalled_error: float = 2.0
     enough_cells: int = 2048
     hopeless_coarseness: float = 0.008
     centroid_coarseness: float = 0.02
@@ -220,14 +226,36 @@ class _Ladder:
                 if tight:
                     return _Level(cells, tight, widening, coarseness)
             tol *= solver.level_aim
-        solved = solver.sparse.improve(
+        improve = partial(
+            solver.sparse.improve,
             kernel,
-            sides,
-            widening=last_widening / widening,
             max_sweeps=solver.level_sweeps,
             budget=self.budget.for_side_problem(tol),
         )
+        solved = improve(sides, widening=last_widening / widening)
+        if solved.marginal_error > solver.stalled_error * tol and (exact := self._exact(sides)):
+            again = improve(exact, widening=1)
+            solved = again if again.marginal_error < solved.marginal_error else solved
         return _Level(cells, solved.sides, widening, coarseness)
+
+    def _exact(self, sides: Sides) -> Sides | None:
+        """The potentials with no blur, if they are quick to find.
+
+        Sweeps stall where a blur is fine beside the way that mass must go, as along a curve. Those
+        potentials are then nearly right.
+        """
+        kernel, exact = self.problem.kernel, Exact()
+        pairs = len(sides[0].points) * len(sides[1].points)
+        if not (kernel.balanced and native_simplex() and pairs <= exact.rounds.dense_pairs):
+            return None
+        if self.budget.deadline.passed():
+            return None
+        source, target = (PointCloud(side.points, side.weights) for side in sides)
+        problem = Problem(source, target, kernel, self.problem.spread)
+        found = exact.solve(problem, None, Budget(deadline=self.budget.deadline)).coupling.sides
+        return sides[0].with_potential(found[0].potential), sides[1].with_potential(
+            found[1].potential
+        )
 
     def _extend(self, level: _Level, finer: tuple[Cells | PointCloud, ...]) -> Sides:
         """The level's potentials on finer cells or on the points, by their closed form."""
