@@ -29,7 +29,7 @@ def spoiled(value):
         ({"source_weights": B}, "40 points, but its weights"),
         ({"source_weights": -A}, "negative weight"),
         ({"target_weights": 0 * B}, "all zero"),
-        ({"epsilon": 0}, "epsilon must be a positive"),
+        ({"epsilon": -1}, "epsilon must be a positive"),
         ({"epsilon": float("nan")}, "epsilon must be a positive"),
         ({"max_seconds": -1}, "max_seconds must be a positive"),
         ({"regularizer": "l3"}, "unknown regularizer 'l3'"),

@@ -66,6 +66,19 @@ def test_populations_and_barycenters(gpus):
     assert apart.verdict["torn_mass"] > 0.3
 
 
+@pytest.mark.parametrize("dense_pairs", [0, 1 << 21])
+def test_exact_plans(gpus, dense_pairs):
+    x, y = X.to(SECOND), Y.to(SECOND)
+    solver = lot.Exact(rounds=lot.ColumnGeneration(dense_pairs=dense_pairs))
+    groups = {"source_groups": torch.arange(320) % 2, "target_groups": torch.arange(350) % 2}
+    for options in ({}, {"cost": "cityblock"}, {"source_weights": A * (A.median() < A)}, groups):
+        plan = lot.solve(x, y, solver=solver, **on(SECOND, options))
+        assert plan.converged and plan.barycentric(x).device == SECOND
+        on_cpu = lot.solve(X, Y, epsilon=0, **options)
+        assert plan.transport_cost == pytest.approx(on_cpu.transport_cost)
+    assert lot.fit(x[:, :1], y[:, :1], epsilon=0, max_steps=3)(x[:, :1]).device == SECOND
+
+
 def test_far_rows_and_gaps(gpus):
     x, y = X.clone(), Y.clone()
     x[160:, 0] += 200

@@ -106,6 +106,8 @@ def main(folder):
     corrector = fit(lot.BarycentricMapModule(free, batch_size=64), batches, 20)
     results["free"] = nn.utils.parameters_to_vector(corrector.map.parameters()).detach()
     results["common"] = torch.as_tensor(free.marginals()[0])
+    exact = fit(lot.DualOTModule(epsilon=0), lot.PairDataModule(x[:1700], y[:1500]), 5).plan
+    results["exact"], results["exact cost"] = exact.coupling.columns, exact.transport_cost
     torch.save(results, f"{folder}/{dist.get_rank()}.pt")
 
 

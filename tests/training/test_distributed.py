@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import numpy as np
+import ot
 import pytest
 import torch
 
@@ -72,10 +74,17 @@ def dual_on(x, y, u, v):
         "modelled",
         "free",
         "common",
+        "exact",
     ],
 )
 def test_ranks_hold_equal_parameters(ranks, name):
     assert torch.equal(ranks[0][name], ranks[1][name]) and ranks[0][name].abs().sum() > 0
+
+
+def test_ranks_that_share_the_passes_find_the_exact_plan(ranks):
+    x, y, _, _ = clouds(5000, 3000)
+    least = ot.emd2([], [], ot.dist(np.asarray(x[:1700]), np.asarray(y[:1500])), numItermax=10**8)
+    assert ranks[1]["exact cost"] == pytest.approx(least, rel=1e-6)
 
 
 def test_a_vector_step_is_one_process_on_both_blocks(ranks):

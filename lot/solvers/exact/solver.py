@@ -89,6 +89,10 @@ class Exact(Solver):
         rows, columns = (rows_with_mass(cloud) for cloud in problem.clouds)
         support = problem.subset(rows, columns)
         answer = (self._by_groups if support.groups else self._whole)(support, budget)
+        # The potentials are free in a constant, which would take digits from both.
+        middles = [np.sort(one)[len(one) // 2] for one in (answer.u, answer.v)]
+        constant = (middles[0] - middles[1]) / 2
+        answer = answer._replace(u=answer.u - constant, v=answer.v + constant)
         parts = {name: torch.from_numpy(one) for name, one in answer._asdict().items()}
         device = problem.source.device
         coupling = SparseCoupling(support, **{name: one.to(device) for name, one in parts.items()})
