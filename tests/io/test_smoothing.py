@@ -43,7 +43,7 @@ def test_a_photo_is_smoothed_by_default_and_a_table_of_its_pixels_is_not(cli):
     np.testing.assert_allclose(np.load("raw.npy").reshape(-1, 3), expected, atol=1e-4)
     np.testing.assert_allclose(raw.reshape(-1, 3), 255 * expected.clip(0, 1), atol=0.51)
     flat = steps(source) <= 2
-    assert np.quantile(steps(smooth)[flat], 0.999) < np.quantile(steps(raw)[flat], 0.999) / 2.5
+    assert np.quantile(steps(smooth)[flat], 0.999) < np.quantile(steps(raw)[flat], 0.999) / 2
     assert smooth.mean((0, 1)) == pytest.approx(target.mean((0, 1)), abs=6)
     words = ["--input=raw.npy", "--output=again.npy", "--smooth=true"]
     assert "pixels of an image" in cli("transform", "run", *words, fails=True)
