@@ -70,11 +70,13 @@ def run(device: str) -> None:
     sizes = (*_SIZES, _COUNT)
     title = "Time over that between Gaussians; a star marks a plan that has not converged"
     table = Table(title, ["Points", *(f"{count:,}" for count in sizes)])
-    usual = {count: solved(_gaussian, count, device)[0] for count in sizes}
-    table.row("Gaussians, ms", *(1e3 * seconds for seconds in usual.values()))
+    table.row("Gaussians, ms", *(1e3 * solved(_gaussian, count, device)[0] for count in sizes))
+
+    def cell(maker: Maker, count: int, options: dict[str, Any]) -> str:
+        # The neighbour is timed again each time, as the machine has slow spells.
+        usual = solved(_gaussian, count, device)[0]
+        own, plan = solved(maker, count, device, **options)
+        return f"{own / usual:.1f}" + "*" * (not plan.converged)
+
     for name, maker, options in _cells():
-        runs = ((count, *solved(maker, count, device, **options)) for count in sizes)
-        table.row(
-            name,
-            *(f"{own / usual[count]:.1f}{'*' * (not plan.converged)}" for count, own, plan in runs),
-        )
+        table.row(name, *(cell(maker, count, options) for count in sizes))
