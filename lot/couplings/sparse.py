@@ -11,10 +11,10 @@ from torch import Tensor
 
 from lot.couplings.base import Coupling
 from lot.couplings.entries import Matches
-from lot.geometry.measures import Batch, PointCloud
+from lot.geometry.measures import Batch, PointCloud, block_rows
 from lot.geometry.repeatable import totals_by
 from lot.problems.problem import Problem, Rows
-from lot.reductions.kernel import Sides
+from lot.reductions.kernel import Kernel, Side, Sides
 from lot.reductions.tiles import nearest_neighbours
 
 
@@ -53,10 +53,18 @@ class SparseCoupling(Coupling):
 
     def _c_transform(self, points: Tensor) -> Tensor:
         """The least of c(x, y) - v(y) over the target's rows that have mass."""
-        kernel = self.problem.embedded.with_kernel(dtype=torch.float64).kernel
         target = self.problem.sides(v=self.v)[1]
-        zeros = self.v.new_zeros(len(points))
-        return -kernel.pairs(points, zeros, target.rows(target.weights > 0)).largest(1.0)
+        return _least(self.problem.embedded.kernel, points, target.rows(target.weights > 0))
+
+    def costs_of(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Those of some pairs, in float64."""
+        cost, (x, y) = (
+            self.problem.embedded.kernel.cost,
+            (one.points for one in self.problem.embedded.clouds),
+        )
+        size = block_rows(max(x.shape[1], y.shape[1]))
+        blocks = zip(rows.split(size), columns.split(size), strict=True)
+        return torch.cat([cost.paired(x[i].double(), y[j].double()) for i, j in blocks])
 
     @cached_property
     def _row_masses(self) -> Tensor:
@@ -189,12 +197,22 @@ class SparseCoupling(Coupling):
 
     def extended_to(self, whole: Problem, rows: Rows, columns: Rows) -> "SparseCoupling":
         rows, columns = self._all_if_none(rows, 0), self._all_if_none(columns, 1)
+        kernel, (source, target) = whole.embedded.kernel, whole.sides()
+        source.potential[rows], target.potential[columns] = (one.potential for one in self.sides)
+        # The new points get the largest potentials that violate no pair.
+        for rule, own, new, partners in (
+            (kernel.transposed(), target, ~columns, source.rows(rows)),
+            (kernel, source, ~rows, target),
+        ):
+            if new.any():
+                own.potential[new] = _least(rule, own.points[new], partners).nan_to_num(posinf=0)
         return SparseCoupling(
             whole,
             rows=rows.nonzero()[self.rows, 0],
             columns=columns.nonzero()[self.columns, 0],
             masses=self.masses,
-            v=self.v.new_zeros(len(columns)).masked_scatter_(columns, self.v),
+            u=source.potential,
+            v=target.potential,
         )
 
     def _all_if_none(self, which: Rows, side: int) -> Tensor:
@@ -224,3 +242,9 @@ class SparseCoupling(Coupling):
         """What makes this coupling again, beside its problem."""
         parts = {"rows": self.rows, "columns": self.columns, "masses": self.masses, "v": self.v}
         return parts if self.u is None else parts | {"u": self.u}
+
+
+def _least(kernel: Kernel, points: Tensor, partners: Side) -> Tensor:
+    """Each point's least cost, less the partner's potential."""
+    zeros = partners.potential.new_zeros(len(points))
+    return -replace(kernel, dtype=torch.float64).pairs(points, zeros, partners).largest(1.0)

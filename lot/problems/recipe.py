@@ -68,7 +68,10 @@ class Recipe:
         """Each choice's name, value and reason, as text."""
         names = ("epsilon", "solver", "precision", "debias", "refine", "clamp")
         made = (name for name in names if name in self.reasons)
-        return [(name, _shown(getattr(self, name)), self.reasons[name]) for name in made]
+        return [(name, self._text(name), self.reasons[name]) for name in made]
+
+    def _text(self, name: str) -> str:
+        return "0" if name == "epsilon" and self.epsilon == 0 else _shown(getattr(self, name))
 
     def __str__(self) -> str:
         lines = (f"  {name:10}{value:15} {reason}" for name, value, reason in self.rows())

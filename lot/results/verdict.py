@@ -223,6 +223,11 @@ def plan_advice(plan: "Plan", refined: bool = False) -> str:
                 f"the plan is feasible, but its cost may be {plan.duality_gap:.2g} above the least"
             )
             return f"{found}: raise --max_seconds"
+        if plan.recipe.solver == "exact" and plan.marginal_error <= plan.tol:
+            found = (
+                f"the costs span too many digits to close the duality gap of {plan.duality_gap:.2g}"
+            )
+            return f"{found}: remove far rows, and give a forbidden pair the cost +inf"
         return f"{found}: give the solver more time, or use another"
     figures = plan.solution.diagnostics
     if plan.chi_squared is not None and figures.sampled_error > plan.tol:

@@ -70,7 +70,7 @@ def pose(
     choice = choose_solver(problem, options)
     precise = precision_name(problem) == "float64"
     recipe = Recipe(
-        epsilon=0.0 if options.exact else problem.epsilon,
+        epsilon=problem.epsilon,
         narrowing=narrowing,
         drift=drift,
         solver=choice.name,
@@ -81,6 +81,9 @@ def pose(
             "precision": FLOAT32_TOO_COARSE if precise else FLOAT32_SUFFICES,
         },
     )
+    if options.exact:
+        reason = "an exact plan's costs and its certificate always are"
+        recipe = replace(recipe, epsilon=0.0).choosing("precision", "float64", reason)
     return Posed(problem, choice.solver, recipe)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import ot
 import pytest
 import torch
+from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import lot
@@ -48,7 +49,7 @@ def require_optimal(plan, costs, a=None, b=None):
     assert (matrix[allowed] @ costs[allowed], plan.transport_cost) == (near, near)
     assert np.abs(matrix.sum(1) - a).sum() + np.abs(matrix.sum(0) - b).sum() < 1e-10
     assert not matrix[~allowed].any() and np.count_nonzero(matrix) < n + m
-    slacks = (np.asarray(u)[:, None] + np.asarray(v) - costs)[a > 0][:, b > 0]
+    slacks = np.asarray(u)[:, None] + np.asarray(v) - costs
     assert slacks.max() < 1e-8 * unit and a @ np.asarray(u) + b @ np.asarray(v) == near
 
 
@@ -110,6 +111,23 @@ def test_masks_and_groups(rule, solver):
 def test_lopsided_sizes(shape, solver):
     x, y = points("plane", shape[0], 0), points("plane", shape[1], 1)
     require_optimal(lot.solve(x, y, epsilon=0, solver=solver), cdist(x, y, "sqeuclidean"))
+
+
+@WAYS
+@pytest.mark.parametrize("huge", [1e6, 1e10, 1e15, 1e30])
+@pytest.mark.parametrize("share", [0.5, 0.95])
+def test_a_huge_number_may_stand_for_a_forbidden_pair(huge, share, solver):
+    rng = np.random.default_rng(0)
+    costs, forbidden = rng.random((200, 200)), rng.random((200, 200)) < share
+    plan = lot.solve(cost_matrix=np.where(forbidden, huge, costs), epsilon=0, solver=solver)
+    least = costs[linear_sum_assignment(np.where(forbidden, np.inf, costs))].mean()
+    assert plan.converged and plan.transport_cost == pytest.approx(least, rel=1e-6)
+
+
+def test_a_gap_that_rounding_leaves_open_is_reported():
+    x, y = (np.vstack([points("plane", 200, seed), [[1e9, 1e9]]]) for seed in (0, 1))
+    with pytest.warns(lot.ConvergenceWarning, match="span too many digits"):
+        assert not lot.solve(x, y, epsilon=0).converged
 
 
 def test_a_problem_too_large_for_the_matrix_in_float32():

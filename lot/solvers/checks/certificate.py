@@ -44,7 +44,8 @@ class CostCertificate:
         min_aimed_error: A plan whose marginal error is under this share of the tolerance has been
             solved far enough, as the bounds overstate what so small an error does.
         exact_tolerance: That share for a plan with no regularization.
-        negligible_exact_cost: In spreads. Its gap need not be smaller than for such a cost.
+        negligible_exact_cost: As a share of a cheap pair's cost. Its gap need not be smaller than
+            for such a cost.
         negligible_cost: In blurs: a smaller cost is as good as zero, and no share of it is asked.
         sampled_points: A user's least cost is looked for between about this many points a side.
         cheap_share: In many dimensions a plan costs hardly more than that least. The excess then
@@ -82,9 +83,16 @@ class CostCertificate:
     def allowed_error(self, cost: float, blur: float) -> float:
         return self.safety * self.cost_tolerance * max(abs(cost), self.negligible_cost * blur)
 
-    def allowed_gap(self, cost: float, spread: float) -> float:
-        """The duality gap of a plan with no regularization."""
-        return self.exact_tolerance * max(abs(cost), self.negligible_exact_cost * spread)
+    def allowed_gap(self, size: float, others: Tensor) -> float:
+        """For a plan with no regularization whose costs have that mean size, and some other costs.
+
+        Their mean would be no yardstick, as a huge number may stand for a forbidden pair.
+        """
+        others = others.abs()[others.isfinite() & (others != 0)]
+        small = (
+            float(others.sort().values[int(self.cheap_share * len(others))]) if len(others) else 1.0
+        )
+        return self.exact_tolerance * max(size, self.negligible_exact_cost * small)
 
     def aimed_ratio(self, problem: Problem, *, error: float, tol: float) -> float:
         """The `cost_error_ratio` that a solver should reach. Any up to 1 counts as converged."""

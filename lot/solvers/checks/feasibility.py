@@ -100,7 +100,8 @@ class Feasibility:
                 f"the problem is infeasible: {int(last) + 1} source rows hold "
                 f"{float(shortfall + reached[last]):.2%} of the mass, but the pairs that they are "
                 f"allowed reach only {float(reached[last]):.2%} of the target; allow more pairs, "
-                "change the weights, or give a source_penalty and a target_penalty"
+                "change the weights, or give a source_penalty and a target_penalty at a positive "
+                "epsilon"
             )
 
 

@@ -11,7 +11,7 @@ from lot.couplings.base import Coupling
 from lot.couplings.dual import DualCoupling
 from lot.couplings.mixture import MixtureCoupling
 from lot.couplings.sparse import SparseCoupling
-from lot.geometry.measures import PointCloud, block_rows
+from lot.geometry.measures import PointCloud
 from lot.problems.discount import Discount
 from lot.reductions.kernel import Kernel, Sides
 from lot.reductions.precision import full_precision
@@ -126,18 +126,20 @@ def plan_cost(coupling: Coupling, *, seed: int, converged: bool) -> float | None
 
 def _measure_entries(coupling: SparseCoupling) -> Totals:
     """Right marginals do not make a list of entries optimal: its certificate is a duality gap."""
-    kernel, (source, target) = coupling.problem.embedded.kernel, coupling.sides
+    source, target = coupling.sides
     rows, columns, masses = coupling.rows, coupling.columns, coupling.masses
-    size, cost = block_rows(source.points.shape[1]), 0.0
-    for i, j, part in zip(*(one.split(size) for one in (rows, columns, masses)), strict=True):
-        cost += float(
-            part @ kernel.cost.paired(source.points[i].double(), target.points[j].double())
-        )
+    costs = coupling.costs_of(rows, columns)
+    cost = float(masses @ costs)
     dual = imbalance = 0.0
     for side, marginal in zip(coupling.sides, coupling.marginals(), strict=True):
         dual += float((side.weights * side.potential)[side.weights > 0].sum())
         imbalance += float((marginal - side.weights).abs().sum()) / 2
-    gap = abs(cost - dual) / CostCertificate().allowed_gap(cost, coupling.problem.spread)
+    certificate, size = CostCertificate(), float(masses @ costs.abs())
+    gap = abs(cost - dual) / (certificate.exact_tolerance * size or math.nan)
+    if not gap <= 1:
+        stride = max(1, len(rows) // certificate.sampled_points**2)
+        others = coupling.costs_of(rows[::stride], columns[::stride].roll(len(rows) // stride // 2))
+        gap = abs(cost - dual) / certificate.allowed_gap(size, others)
     return Totals(
         mass=float(masses.sum()),
         wanted_mass=1.0,

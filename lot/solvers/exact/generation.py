@@ -44,7 +44,7 @@ class ColumnGeneration:
         few_violated: For each point. With fewer, the columns need no pass of their own either.
         dense_pairs: Up to here, the simplex reads the whole matrix of costs.
         dense_slow_pairs: The same for a cost that no fused kernel takes.
-        dense_step: The first step then, in spreads.
+        dense_step: The first step then, in spreads. No first step is longer.
         max_step: In spreads. If pairs are forbidden, some mass may have no place at any price.
         max_coarse_step: Its bound on a coarse level, where that is to be expected.
         tolerance: A slack under this many spreads is none.
@@ -184,8 +184,9 @@ class LevelSolve:
         np.minimum.at(worst, arcs.rows[own], slacks[own])
         if not (listed := best > -np.inf).any():
             return u, self.pricing.spread
-        step = max(np.median((best - worst)[listed]), self.settings.min_step * self.pricing.spread)
-        return u - np.median(best[listed]), float(step)
+        bounds = self.pricing.spread * np.array([self.settings.min_step, self.settings.dense_step])
+        step = min(float(np.median((best - worst)[listed]).clip(*bounds)), self.max_step)
+        return u - np.median(best[listed]), step
 
     def _violates(self, arcs: Arcs, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         terms = np.abs(u[arcs.rows]) + np.abs(v[arcs.columns])

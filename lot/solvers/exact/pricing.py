@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lot.geometry.costs import Cost
+from lot.geometry.costs import Cost, is_built_in
 from lot.geometry.measures import block_rows
 from lot.geometry.randomness import stream
 from lot.geometry.tile_writers import Distance, Fusible, TileWriter
@@ -95,9 +95,10 @@ class Pricing:
         """Each row's least c - v."""
         if self.matrix is not None:
             return (self.matrix - v).min(1)
-        # From a u of the right size, or the cost's common part would take float32's digits.
-        u = self.costs(np.arange(len(self.x)), np.zeros(len(self.x), np.int64)) - v[0]
-        u[np.isinf(u)] = 0
+        u = np.zeros(len(self.x))
+        if is_built_in(self.cost):
+            # Or its common part would take float32's digits. Another cost may be huge for a pair.
+            u = self.costs(np.arange(len(u)), np.zeros(len(u), np.int64)) - v[0]
         return u - self.largest(u, v, dtype)
 
     def best(

@@ -54,6 +54,10 @@ class Exact(Solver):
         stride: A coarser level has one point in so many.
         fewest_points: Of a side at the coarsest level.
         timed_rows: Under a time limit, a pass of so many rows tells what to keep for the last one.
+        max_first_rise: In spreads. If pairs are forbidden, a start that is above the usual one
+            by more is taken for that of a forbidden pair.
+        min_rescaling: If the gap stays open, and the plan's costs are this many times smaller than
+            the spread, it is solved again at their scale.
         rounds: How a level is solved.
 
     Example:
@@ -68,6 +72,8 @@ class Exact(Solver):
     stride: int = 4
     fewest_points: int = 80
     timed_rows: int = 128
+    max_first_rise: float = 1e4
+    min_rescaling: float = 100.0
     rounds: ColumnGeneration = ColumnGeneration()
 
     def __post_init__(self) -> None:
@@ -88,18 +94,36 @@ class Exact(Solver):
         self.require_suitable(problem)
         rows, columns = (rows_with_mass(cloud) for cloud in problem.clouds)
         support = problem.subset(rows, columns)
-        answer = (self._by_groups if support.groups else self._whole)(support, budget)
+        solution = self._measured(support, budget)
+        while solution.cost_error_ratio > 1 and not budget.deadline.passed():
+            # Huge costs that the plan avoids have set the scale, and so the slack that counts.
+            entries = solution.coupling
+            assert isinstance(entries, SparseCoupling)
+            size = float(entries.masses @ entries.costs_of(entries.rows, entries.columns).abs())
+            if not 0 < size < support.spread / self.min_rescaling:
+                break
+            support = replace(support, spread=size).with_kernel(forbids=True)
+            again = self._measured(support, budget)
+            solution = min(
+                solution,
+                again,
+                key=lambda one: (one.marginal_error > one.tol, one.cost_error_ratio),
+            )
+        if solution.problem is not problem:
+            solution = solution.with_coupling(solution.coupling.extended_to(problem, rows, columns))
+        return solution.judged_by(budget)
+
+    def _measured(self, problem: Problem, budget: Budget) -> Solution:
+        answer = (self._by_groups if problem.groups else self._whole)(problem, budget)
         # The potentials are free in a constant, which would take digits from both.
         middles = [np.sort(one)[len(one) // 2] for one in (answer.u, answer.v)]
         constant = (middles[0] - middles[1]) / 2
         answer = answer._replace(u=answer.u - constant, v=answer.v + constant)
-        parts = {name: torch.from_numpy(one) for name, one in answer._asdict().items()}
         device = problem.source.device
-        coupling = SparseCoupling(support, **{name: one.to(device) for name, one in parts.items()})
-        solution = Solution(coupling, tol=budget.tol or self.rounds.dust).measure()
-        if support is not problem:
-            solution = solution.with_coupling(coupling.extended_to(problem, rows, columns))
-        return solution.judged_by(budget)
+        parts = {name: torch.from_numpy(one).to(device) for name, one in answer._asdict().items()}
+        return Solution(
+            SparseCoupling(problem, **parts), tol=budget.tol or self.rounds.dust
+        ).measure()
 
     def _by_groups(self, problem: Problem, budget: Budget) -> _Answer:
         assert problem.groups
@@ -220,10 +244,12 @@ class _Climb:
         )
 
     def _response(self, pricing: Pricing, v: np.ndarray) -> np.ndarray:
+        """A row whose few partners here are all forbidden, or as good as, gets the usual one."""
         u = pricing.least(v, torch.float32)
-        if (allowed := np.isfinite(u)).all():
+        if not self.kernel.forbids:
             return u
-        return np.where(allowed, u, np.median(u[allowed]) if allowed.any() else 0.0)
+        usual = np.median(u[np.isfinite(u)]) if np.isfinite(u).any() else 0.0
+        return np.where(u < usual + self.solver.max_first_rise * self.spread, u, usual)
 
     def _time_to_solve(self) -> tuple[Deadline, bool]:
         """The deadline less the time of the pass that finds the gap, and whether that fits in."""
