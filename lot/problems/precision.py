@@ -1,7 +1,6 @@
 """The precision of a problem's tiles."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -15,32 +14,21 @@ class Precision:
 
     Attributes:
         rounding_share: Rounding may use this much of the tolerance.
-        usual_radius: Points within this many variances of the mean are held to that.
-        worst_allowance: The outermost points' rounding may be this many times as large. The
-            marginal error is a mean, so a heavy tail adds little to it.
         min_roundings: What the exponential loses at any range of data, in float32's roundings.
         usual_tol: Stands for a tolerance of 0, which only means that a run is not to stop early.
     """
 
     rounding_share: float = 0.25
-    usual_radius: float = 16.0
-    worst_allowance: float = 10.0
     min_roundings: float = 30
     usual_tol: float = 0.01
 
     def float32_error(self, problem: Problem) -> float:
         """About the relative error that float32 would leave in the plan's density."""
         source, target = problem.clouds
+        radii = sum(float(cloud.squared_radii.max()) ** 0.5 for cloud in (source, target))
         gap = math.dist(source.mean.tolist(), target.mean.tolist()) if problem.same_space else 0.0
-
-        def magnitude(squared_radii: Iterable[float]) -> float:
-            radii = sum(one**0.5 for one in squared_radii)
-            return problem.kernel.cost.magnitude(radii, gap, problem.spread)
-
-        largest = [float(cloud.squared_radii.max()) for cloud in problem.clouds]
-        usual = map(min, largest, (self.usual_radius * cloud.variance for cloud in problem.clouds))
-        size = max(magnitude(usual), magnitude(largest) / self.worst_allowance)
-        return max(size / problem.kernel.blur, self.min_roundings) * 2.0**-24
+        magnitude = problem.kernel.cost.magnitude(radii, gap, problem.spread)
+        return max(magnitude / problem.kernel.blur, self.min_roundings) * 2.0**-24
 
     def applied(self, problem: Problem, tol: float) -> Problem:
         too_coarse = self.float32_error(problem) >= self.rounding_share * (tol or self.usual_tol)
