@@ -11,14 +11,13 @@ from torch import Tensor
 
 from lot.reductions import meter
 from lot.reductions.kernel import Kernel, Side
-from lot.reductions.sums import Sampling, joined
+from lot.reductions.sums import HALF_KEY, Sampling, joined
 from lot.reductions.workers import sharing_work
 
 MAX_SPARSE_ENTRIES = 100_000_000  # 1.2 GB in float64, with their columns.
 _PILOT_ROWS, _RELISTED = 128, 0.02  # To list this share of rows twice costs least in all.
 _MOST_ROWS, _MOST_LISTED = 4096, 1 << 22  # Of a block: enough to pay for preparing the columns.
 _LEAST_DENSITY = 1e-24  # Smaller entries are on entropy's floor, as forbidden pairs are.
-_HALF = 2**30 + 1  # With keys of 1 on the other side, every pair's random number is a half.
 
 
 class Matches(NamedTuple):
@@ -109,7 +108,7 @@ class Matcher:
         x, _, u = self.source.rows(rows)
         rates = 0.5 / (floors / float(self.weights.max())).clamp_min(_LEAST_DENSITY)
         keys = torch.ones(self.width, dtype=torch.int32, device=x.device)
-        own = Sampling(rates.float(), keys.new_full((len(x),), _HALF))
+        own = Sampling(rates.float(), keys.new_full((len(x),), HALF_KEY))
         sampling = (own, Sampling(torch.zeros_like(keys, dtype=torch.float32), keys))
         with sharing_work(False):  # Each rank would list only its own rows.
             sums = self.kernel.sums(x, u, self.target, sampling=sampling, room=self.width)

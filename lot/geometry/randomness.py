@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from torch import Tensor
 
 #: Held while torch's global generator is borrowed, or saved to be put back.
 GLOBAL_STATE = threading.RLock()
@@ -28,6 +29,17 @@ def stream(*keys: int | str) -> torch.Generator:
 def fresh_stream(seed: int | None = None, *keys: int | str) -> torch.Generator:
     """A generator that differs on every call, unless there is a seed."""
     return stream(secrets.randbits(63) if seed is None else seed, *keys)
+
+
+def stratified_rows(
+    chances: Tensor, weights: Tensor, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw `count` rows by `chances`; return them with weights that keep weighted sums unbiased."""
+    totals = chances.cpu().cumsum(0)
+    jitter = torch.rand(count, dtype=torch.float64, generator=generator)
+    rows = torch.searchsorted(totals, (torch.arange(count) + jitter) * (totals[-1] / count))
+    rows = rows.clamp_max(len(totals) - 1).to(weights.device)
+    return rows, weights[rows] / chances[rows] * (float(totals[-1]) / count)
 
 
 @contextmanager

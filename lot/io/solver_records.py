@@ -4,10 +4,13 @@ from dataclasses import fields
 from typing import Any
 
 from lot.io.archive import Record, Writer, as_network
+from lot.reductions.partition import Partitioner
+from lot.reductions.skipping import Skipping
 from lot.solvers.cells import Quantizer
 from lot.solvers.continuous import ContinuousSolver
 from lot.solvers.exact.generation import ColumnGeneration
 from lot.solvers.exact.solver import Exact
+from lot.solvers.linear.checked_pass import CheckedPass
 from lot.solvers.linear.far_rows import FarRows
 from lot.solvers.linear.gap_repair import GapRepair
 from lot.solvers.linear.local_blocks import LocalBlocks
@@ -15,6 +18,7 @@ from lot.solvers.linear.multiscale import Multiscale
 from lot.solvers.linear.sinkhorn import Sinkhorn
 from lot.solvers.linear.sparse import SparseSinkhorn
 from lot.solvers.linear.sparse_model import SparseModel
+from lot.solvers.linear.sparse_start import SampledStart
 from lot.solvers.linear.tails import Tails
 from lot.solvers.sinkhorn.loop import SinkhornLoop
 from lot.solvers.stochastic.dual import DualAscent
@@ -40,6 +44,10 @@ _SETTINGS = (
     SparseModel,
     Tails,
     LocalBlocks,
+    CheckedPass,
+    SampledStart,
+    Skipping,
+    Partitioner,
     Quantizer,
     StepRule,
     MixtureFit,

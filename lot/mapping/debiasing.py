@@ -9,13 +9,12 @@ from torch import Tensor
 from lot.couplings.mixture import MixtureCoupling
 from lot.geometry.gaussian import toward_diagonal
 from lot.geometry.measures import Batch
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import stratified_rows, stream
 from lot.geometry.sampler import distinct_rows
 from lot.mapping.likeness import MOST_POINTS, Likeness, spacing
 from lot.mapping.targets import Correction
 from lot.networks.architectures import in_blocks
 from lot.networks.maps import NetworkMap
-from lot.solvers.cells import stratified_rows
 from lot.solvers.solution import Solution
 
 

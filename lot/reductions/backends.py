@@ -40,10 +40,9 @@ def fused_for(device: torch.device, dtype: torch.dtype) -> Fused | None:
 
 def multiplied(entries: Entries, vector: Tensor, count: int) -> Tensor:
     """The product of a listed matrix of `count` rows with a float64 vector."""
-    result, fused = vector.new_zeros(count), fused_for(vector.device, torch.float32)
-    if isinstance(fused, native.Native):
-        fused.multiply(entries, vector.contiguous(), result)
-        return result
+    if isinstance(fused := fused_for(vector.device, torch.float32), native.Native):
+        return fused.multiplied(entries, vector.contiguous(), count)
+    result = vector.new_zeros(count)
     for rows, columns, values in zip(
         *(one.split(_ENTRIES_AT_ONCE) for one in entries), strict=True
     ):

@@ -27,6 +27,7 @@ class _Meter:
 
     def __init__(self, activity: str, shown: Shown) -> None:
         self.shown, self.began = shown, time.time()
+        self.helping = False
         self.bar: Any = None
         self.drawn: tuple[str, bool] | None = None
         self.turn_to(activity)
@@ -83,6 +84,19 @@ def metered(activity: str, shown: Shown = "auto") -> Iterator[None]:
             meter.bar.close()
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Inside, passes only serve another one, and do not move the bar."""
+    if not (meter := _current.get()):
+        yield
+        return
+    helping, meter.helping = meter.helping, True
+    try:
+        yield
+    finally:
+        meter.helping = helping
+
+
 def turn_to(activity: str) -> None:
     if meter := _current.get():
         meter.turn_to(activity)
@@ -97,7 +111,7 @@ def report(share: float) -> None:
 
 def report_pass(done: int, pairs: int) -> None:
     if meter := _current.get():
-        if pairs >= _LONG_PASS and not meter.counted:
+        if pairs >= _LONG_PASS and not (meter.counted or meter.helping):
             meter.passes, meter.share = meter.passes + (not done), done / pairs
         meter.draw()
 

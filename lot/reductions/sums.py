@@ -1,6 +1,8 @@
 """What one pass over all pairs can give, and how torch adds a tile to it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import torch
@@ -14,7 +16,12 @@ Detail = Literal["slack", "square", "slope", "penalty"]
 _LEAST_SLACK = -1e4  # Has no mass, and stands for a forbidden pair's -inf in a product with it.
 _SQUARABLE = (1e-15, 1e15)  # Outside, a square would be denormal or infinite in float32.
 KEY_MASK = 2**31 - 1  # These bits of two keys' product are the pair's random number.
+HALF_KEY = 2**30 + 1  # With keys of 1 on the other side, every pair's random number is a half.
 NEGLIGIBLE = 2.0**-20  # A fused pass skips densities that add less than this share to their sums.
+
+
+def random_keys(count: int, generator: torch.Generator) -> Tensor:
+    return 2 * torch.randint(1 << 30, (count,), dtype=torch.int32, generator=generator) + 1
 
 
 class Sampling(NamedTuple):
@@ -26,7 +33,7 @@ class Sampling(NamedTuple):
     rates: Tensor
     keys: Tensor
 
-    def part(self, span: slice) -> "Sampling":
+    def part(self, span: slice | Tensor) -> "Sampling":
         return Sampling(self.rates[span], self.keys[span])
 
 
@@ -101,6 +108,37 @@ class Sums:
             self.entries,
             (self.corner[0] + rows.start, self.corner[1] + columns.start),
         )
+
+    def of_columns(self, columns: Tensor, counted: Tensor) -> "Sums":
+        """Sums over these columns, of which only the `counted` have weight.
+
+        They add to the rows' sums here, and have their own column sums and entries.
+        """
+        return replace(
+            self,
+            b=self.b[columns] * counted,
+            columns=None if self.columns is None else self.columns.new_zeros(len(columns)),
+            values=None if self.values is None else self.values[columns],
+            sampling=self.sampling and (self.sampling[0], self.sampling[1].part(columns)),
+            entries=[],
+        )
+
+    @contextmanager
+    def of_rows(self, rows: Tensor) -> Iterator["Sums"]:
+        """Sums of these distinct rows, without details, which are added to these at the end."""
+        own = replace(
+            self,
+            rows=self.rows[rows],
+            a=None if self.a is None else self.a[rows],
+            moments=None if self.moments is None else self.moments[rows],
+            sampling=self.sampling and (self.sampling[0].part(rows), self.sampling[1]),
+            entries=[],
+        )
+        yield own
+        self.rows[rows] = own.rows
+        if self.moments is not None and own.moments is not None:
+            self.moments[rows] = own.moments
+        self.entries += [one._replace(rows=rows[one.rows].int()) for one in own.entries]
 
     def add_tile(self, tile: Tensor) -> None:
         """Add a tile of gain * slack / epsilon that spans these sums. It is overwritten."""

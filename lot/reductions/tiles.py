@@ -32,6 +32,7 @@ from lot.reductions.workers import own_rows, summed
 _FLATTEST = 16  # A strip keeps this share of a tile's rows, or its product would be slow.
 _BLOCK_POINTS = 1 << 14  # Points are prepared in blocks this large, which bounds their copies.
 _THIN_BLOCKS = 2  # Past this, a block's copy would leave the cache.
+Block = tuple[slice, slice, TileWriter]  #: Some rows, some columns, and what writes their tiles.
 _spare_tiles: dict[torch.dtype, Tensor] = {}
 _last_moment: ContextVar[float] = ContextVar("last_moment", default=math.inf)
 
@@ -65,9 +66,7 @@ class Pairs:
     dtype: torch.dtype = torch.float32
     block: int | None = None
 
-    def _blocks(
-        self, scale: float, whole_rows: bool = False, *, room: int = 0
-    ) -> Iterator[tuple[slice, slice, TileWriter]]:
+    def _blocks(self, scale: float, whole_rows: bool = False, *, room: int = 0) -> Iterator[Block]:
         """This rank's rows against all columns, in pieces whose points are prepared together.
 
         A fused pass that lists pairs keeps `room` places for each row of a piece.
@@ -85,19 +84,22 @@ class Pairs:
         first = mine.start - mine.start % (self.block or 1)
         row_spans = (
             slice(max(span.start, mine.start), span.stop)
-            for span in _spans(first, mine.stop, height)
+            for span in spans(first, mine.stop, height)
             if span.stop > mine.start
         )
-        for rows, columns in product(row_spans, _spans(0, count, width)):
-            if _seconds_left() <= 0:
+        for rows, columns in product(row_spans, spans(0, count, width)):
+            if seconds_left() <= 0:
                 return
             done = (rows.start - mine.start) * count + (rows.stop - rows.start) * columns.start
             meter.report_pass(done, len(mine) * count)
-            x, u, y, v = self.x[rows], self.u[rows], self.y[columns], self.v[columns]
-            yield rows, columns, self.cost.slack_writer(x, y, u, v, scale, self.dtype)
+            yield rows, columns, self.writer(rows, columns, scale)
+
+    def writer(self, rows: slice | Tensor, columns: slice, scale: float) -> TileWriter:
+        x, u, y, v = self.x[rows], self.u[rows], self.y[columns], self.v[columns]
+        return self.cost.slack_writer(x, y, u, v, scale, self.dtype)
 
     def _tiles_of(
-        self, block: tuple[slice, slice, TileWriter], whole_rows: bool = False, keep: bool = False
+        self, block: Block, whole_rows: bool = False, keep: bool = False
     ) -> Iterator[tuple[slice, slice, Tensor]]:
         row_block, column_block, write = block
         n, m = (span.stop - span.start for span in (row_block, column_block))
@@ -107,7 +109,7 @@ class Pairs:
             pending = deque(tile for area in pending for tile in _cut(*area, height, width))
             space = _workspace(0 if keep else height * width, self.dtype, self.x.device)
             with halving_if_out_of_memory(self.x.device), space as buffer:
-                while pending and _seconds_left() > 0:
+                while pending and seconds_left() > 0:
                     rows, columns = pending[0]
                     shape = (rows.stop - rows.start, columns.stop - columns.start)
                     tile = (
@@ -158,16 +160,21 @@ class Pairs:
 
     def _added_to(self, sums: Sums, scale: float) -> bool:
         with halving_if_out_of_memory(self.x.device):
-            room = (
-                0 if self.x.is_cpu else sums.room
-            )  # A CPU pays only for the places that it fills.
-            for rows, columns, write in self._blocks(scale, room=room):
-                fused = self.fused(write, sums)
-                if not (fused and fused.add(write, sums.part(rows, columns), _seconds_left())):  # type: ignore[arg-type]
-                    for i, j, tile in self._tiles_of((rows, columns, write)):
-                        sums.part(i, j).add_tile(tile)
+            self._add_own_rows(sums, scale)
             return True
         return False
+
+    def _add_own_rows(self, sums: Sums, scale: float) -> None:
+        # A CPU pays only for the places that it fills.
+        for block in self._blocks(scale, room=0 if self.x.is_cpu else sums.room):
+            self.add_block(block, sums)
+
+    def add_block(self, block: Block, sums: Sums) -> None:
+        rows, columns, write = block
+        fused = self.fused(write, sums)
+        if not (fused and fused.add(write, sums.part(rows, columns), seconds_left())):  # type: ignore[arg-type]
+            for i, j, tile in self._tiles_of(block):
+                sums.part(i, j).add_tile(tile)
 
     def largest(self, scale: float) -> Tensor:
         """Each row's largest slack, (n,), in the cost's units."""
@@ -193,16 +200,23 @@ class Pairs:
         best, mine = self.u.new_zeros(len(self.x), count, dtype=self.dtype), own_rows(len(self.x))
         best[mine.start : mine.stop] = -torch.inf
         where = torch.zeros_like(best, dtype=torch.long)
-        for rows, columns, write in self._blocks(scale):
-            found = (best[rows], where[rows] if located else None, columns.start, _seconds_left())
-            if (fused := self.fused(write)) and fused.search(write, *found):  # type: ignore[arg-type]
-                continue
-            for i, j, tile in self._tiles_of((rows, columns, write)):
-                if located:
-                    _merge_top(tile, j.start, best[i], where[i])
-                else:
-                    best[i] = torch.maximum(best[i], tile.amax(1, keepdim=True))
+        self._search_own_rows(best, where if located else None, scale)
         return best, where
+
+    def _search_own_rows(self, best: Tensor, where: Tensor | None, scale: float) -> None:
+        for block in self._blocks(scale):
+            self.search_block(block, best, where)
+
+    def search_block(self, block: Block, best: Tensor, where: Tensor | None) -> None:
+        rows, columns, write = block
+        found = (best[rows], None if where is None else where[rows], columns.start, seconds_left())
+        if (fused := self.fused(write)) and fused.search(write, *found):  # type: ignore[arg-type]
+            return
+        for i, j, tile in self._tiles_of(block):
+            if where is None:
+                best[i] = torch.maximum(best[i], tile.amax(1, keepdim=True))
+            else:
+                _merge_top(tile, j.start, best[i], where[i])
 
 
 def _merge_top(tile: Tensor, first_column: int, best: Tensor, where: Tensor) -> None:
@@ -215,7 +229,7 @@ def _merge_top(tile: Tensor, first_column: int, best: Tensor, where: Tensor) -> 
     where[gaining] = torch.cat([where[gaining], places + first_column], 1).gather(1, order)
 
 
-def _seconds_left() -> float:
+def seconds_left() -> float:
     return _last_moment.get() - time.monotonic()
 
 
@@ -232,14 +246,12 @@ def _workspace(size: int, dtype: torch.dtype, device: torch.device) -> Iterator[
     _spare_tiles[dtype] = buffer
 
 
-def _spans(start: int, stop: int, size: int) -> Iterator[slice]:
+def spans(start: int, stop: int, size: int) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 def _cut(rows: slice, columns: slice, height: int, width: int) -> Iterator[tuple[slice, slice]]:
-    return product(
-        _spans(rows.start, rows.stop, height), _spans(columns.start, columns.stop, width)
-    )
+    return product(spans(rows.start, rows.stop, height), spans(columns.start, columns.stop, width))
 
 
 def _within(outer: slice, inner: slice) -> slice:

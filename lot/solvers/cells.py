@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lot.geometry.components import principal_axes
 from lot.geometry.measures import PointCloud
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import stratified_rows, stream
 from lot.geometry.repeatable import totals_by
 from lot.reductions.tiles import nearest_neighbours
 
@@ -34,17 +34,6 @@ class Cells(NamedTuple):
                 first.scatter_reduce_(0, self.membership[order], ranks, "amin", include_self=False)
             ]
         return Cells(cloud.points[rows], self.weights, None, 0.0)
-
-
-def stratified_rows(
-    chances: Tensor, weights: Tensor, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Draw `count` rows by `chances`; return them with weights that keep weighted sums unbiased."""
-    totals = chances.cpu().cumsum(0)
-    jitter = torch.rand(count, dtype=torch.float64, generator=generator)
-    rows = torch.searchsorted(totals, (torch.arange(count) + jitter) * (totals[-1] / count))
-    rows = rows.clamp_max(len(totals) - 1).to(weights.device)
-    return rows, weights[rows] / chances[rows] * (float(totals[-1]) / count)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from lot.geometry.costs import SquaredEuclidean
 from lot.geometry.gaussian import MOST_DIMENSIONS, shared_frame
 from lot.geometry.measures import Batch, Measure, PointCloud
-from lot.geometry.randomness import borrowed_global_state
+from lot.geometry.randomness import borrowed_global_state, stratified_rows
 from lot.geometry.sampler import PairBatch
 from lot.geometry.validation import require_positive
 from lot.mapping.likeness import swamped_column
@@ -20,7 +20,6 @@ from lot.problems.problem import Problem
 from lot.reductions.precision import full_precision
 from lot.results.distances import sliced_distance
 from lot.results.transport import Transport
-from lot.solvers.cells import stratified_rows
 from lot.solvers.outcome import Outcome
 from lot.training.descent import OptimizerName
 from lot.training.refiner import Refiner

@@ -18,9 +18,11 @@ from lot.geometry.tile_writers import Fusible
 from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
 
 PATHS = ("portable", "avx2", "avx512", "neon")  # Of those that run, the last is the best.
-_INTERFACE = 4  # As in pass.h.
+_INTERFACE = 5  # As in pass.h.
 ANDERSON_MEMORY = 8  # As MEMORY in dense.h.
 _EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
+_MOST_PARTS, _LEAST_PART = 8, 1 << 17  # Of a list, each with a thread and a result of its own.
+_KEYS = ("row_keys", "column_keys")
 _DONE, _NO_MEMORY = 0, 1
 _MOST_DIMENSIONS, _MOST_VALUES = 1024, 128  # Past these, torch's own products are as fast.
 
@@ -40,8 +42,18 @@ class Pass(ctypes.Structure):
         (c_int64, "first_row first_column"),
         (c_void_p, "row_rates column_rates row_keys column_keys"),
         (c_int64, "room listed"),
-        (c_void_p, "listed_rows listed_columns listed_densities"),
+        (c_void_p, "listed_rows listed_columns listed_densities route cell_starts"),
+        (c_int64, "compensated"),
     )
+
+
+class Routed(NamedTuple):
+    """The route of a pass in pass.h. `chances` writes their logarithms to the base 2."""
+
+    chances: Fusible
+    keys: tuple[Tensor, Tensor]
+    starts: Tensor
+    compensated: bool
 
 
 class Dense(ctypes.Structure):
@@ -114,29 +126,33 @@ class Native:
     def takes(self, dim: int, values: int = 0) -> bool:
         return dim <= _MOST_DIMENSIONS and values <= _MOST_VALUES
 
-    def _run(
-        self, block: Fusible, arrays: dict[str, Tensor | None], **numbers: float
-    ) -> int | None:
-        """The number of pairs listed, or None if the block holds a NaN and was not touched."""
+    def _pass(self, block: Fusible, arrays: dict[str, Tensor | None], **numbers: float) -> Pass:
+        """It points into `arrays`, to which the block's own are added."""
         names = ("left", "right", "row_terms", "column_terms")
         arrays |= {name: getattr(block, name).contiguous() for name in names}
         places = {name: one.data_ptr() for name, one in arrays.items() if one is not None}
         (n, d), m, threads = block.left.shape, len(block.right), torch.get_num_threads()
-        work = Pass(
-            n,
-            m,
-            d,
-            block.form,
-            path=self.path,
-            threads=threads,
-            team=self.team,
-            **numbers,
-            **places,
-        )
+        fixed = {"path": self.path, "threads": threads, "team": self.team}
+        return Pass(n, m, d, block.form, **fixed, **numbers, **places)
+
+    def _run(
+        self,
+        block: Fusible,
+        arrays: dict[str, Tensor | None],
+        routed: Routed | None,
+        **numbers: float,
+    ) -> int | None:
+        """The number of pairs listed, or None if the block holds a NaN and was not touched."""
+        work = self._pass(block, arrays, **numbers)
+        if routed:
+            keys: dict[str, Tensor | None] = dict(zip(_KEYS, routed.keys, strict=True))
+            route = self._pass(routed.chances, keys, unit=1.0)
+            work.route, work.cell_starts = ctypes.addressof(route), routed.starts.data_ptr()
+            work.compensated = routed.compensated
         require_memory(status := self.library.lot_pass(ctypes.byref(work)))
         return work.listed if status == _DONE else None
 
-    def add(self, block: Fusible, sums: Sums, seconds: float) -> bool:
+    def add(self, block: Fusible, sums: Sums, seconds: float, routed: Routed | None = None) -> bool:
         exponential, count = type(sums.regularizer) is Entropy, len(sums.rows)
         unit = 1 / math.log(2) / sums.regularizer.gain if exponential else 1.0
         details = sums.rows.new_zeros(count, 3) if sums.details else None
@@ -155,6 +171,7 @@ class Native:
         listed = self._run(
             block,
             arrays,
+            routed,
             rule=_EXPONENTIAL if exponential else _RECTIFIED,
             k=0 if sums.values is None else sums.values.shape[1],
             unit=unit,
@@ -187,14 +204,25 @@ class Native:
         require_memory(self.library.lot_solve_dense(ctypes.byref(work)))
         return DenseResult(u, v, excess, work.error, history[: work.sweeps].tolist())
 
-    def multiply(self, entries: Entries, vector: Tensor, result: Tensor) -> None:
-        places = (c_void_p(one.data_ptr()) for one in (*entries, vector, result))
-        self.library.lot_multiply(c_int64(len(entries.values)), *places)
+    def multiplied(self, entries: Entries, vector: Tensor, length: int) -> Tensor:
+        count = len(entries.values)
+        parts = max(1, min(torch.get_num_threads(), _MOST_PARTS, count // _LEAST_PART))
+        results = vector.new_zeros(parts, length)
+        places = (c_void_p(one.data_ptr()) for one in (*entries, vector, results))
+        sizes = map(c_int64, (count, parts, length))
+        self.library.lot_multiply(*sizes, *places, c_void_p(self.team))
+        return results.sum(0)
 
     def search(
-        self, block: Fusible, best: Tensor, where: Tensor | None, first_column: int, seconds: float
+        self,
+        block: Fusible,
+        best: Tensor,
+        where: Tensor | None,
+        first_column: int,
+        seconds: float,
+        routed: Routed | None = None,
     ) -> bool:
         """Update each row's largest slacks, (n, k) in falling order, and their columns."""
         rule, arrays = _LARGEST if where is None else _TOP, {"best": best, "where": where}
         numbers = {"k": best.shape[1], "first_column": first_column, "seconds": seconds}
-        return self._run(block, arrays, rule=rule, unit=1.0, **numbers) is not None
+        return self._run(block, arrays, routed, rule=rule, unit=1.0, **numbers) is not None

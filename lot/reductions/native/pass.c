@@ -2,7 +2,6 @@
 #include "pass.h"
 
 #include <math.h>
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
@@ -14,7 +13,6 @@
 #define TASKS 32             /* Enough to keep threads level. It is fixed, so that sums are too. */
 #define TALLEST_TASK 384
 #define LEAST_WORK (1 << 21) /* Multiply-adds that pay for a task of their own. */
-#define MOST_THREADS 256
 
 static const int64_t WIDTHS[] = {8, 16, 64, 16};
 
@@ -27,39 +25,13 @@ typedef struct {
     atomic_int not_finite;
 } Job;
 
-typedef struct {
-    void (*work)(void *);
-    void *data;
-} Errand;
-
 static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 static int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
-
-static void *run_errand(void *errand) {
-    ((Errand *)errand)->work(((Errand *)errand)->data);
-    return NULL;
-}
-
-/* For a torch without OpenMP. A thread that cannot start leaves its share to the others. */
-static void own_team(void (*work)(void *), void *data, unsigned threads, unsigned flags) {
-    (void)flags;
-    pthread_t helpers[MOST_THREADS];
-    Errand errand = {work, data};
-    int64_t started = 0;
-    while (started + 1 < least(threads, MOST_THREADS) &&
-           !pthread_create(helpers + started, NULL, run_errand, &errand))
-        started++;
-    work(data);
-    while (started) pthread_join(helpers[--started], NULL);
-}
 
 static void together(Job *job, void (*work)(void *)) {
     const Pass *p = job->columns.pass;
     atomic_store(&job->next, 0);
-    if (p->threads < 2 || job->count < 2)
-        work(job);
-    else
-        (p->team ? p->team : own_team)(work, job, (unsigned)p->threads, 0);
+    run_together(p->team, job->count < 2 ? 1 : p->threads, work, job);
 }
 
 static void pack_panel(Job *job, int64_t panel) {
@@ -79,10 +51,10 @@ static void pack_panel(Job *job, int64_t panel) {
         lines[TERMS * width + lane] = p->column_terms[j] * unit;
         lines[WEIGHTS * width + lane] = p->column_weights ? p->column_weights[j] : 0;
         if (p->room) {
-            lines[RATES * width + lane] = p->column_rates[j];
+            lines[RATES * width + lane] = p->column_rates[j] * SURE;
             negligible = fmin(negligible, UNLIKELY / p->column_rates[j]);
-            memcpy(lines + KEYS * width + lane, p->column_keys + j, sizeof(float));
         }
+        if (p->column_keys) memcpy(lines + KEYS * width + lane, p->column_keys + j, sizeof(float));
         if (p->column_sums) negligible = fmin(negligible, p->column_sums[j] * p->negligible);
         if (!(p->column_terms[j] < INFINITY)) atomic_store(&job->not_finite, 1);
     }
@@ -128,31 +100,50 @@ static void gather(Pass *p, const Task *task) {
     p->listed += task->listed;
 }
 
-/* Nothing has been changed unless this returns DONE. */
-EXPORTED int lot_pass(Pass *p) {
+/* Makes the job's `columns`, whose arrays the caller frees whatever this returns. */
+static int prepare(Job *job, const Pass *p) {
+    int64_t panels = parts(p->m, job->width);
+    int64_t panel_size = (p->d + LINES + (p->values ? p->k : 0)) * job->width;
+    int64_t at_once = most(1, least(CACHED_NUMBERS / panel_size, MOST_COLUMNS / job->width));
+    job->columns =
+        (Columns){p, panels, panel_size, at_once, floats(panels * panel_size), floats(panels), NULL};
+    if (!job->columns.packed || !job->columns.floors) return NO_MEMORY;
     for (int64_t i = 0; i < p->n; i++)
         if (!(p->row_terms[i] < INFINITY)) return NOT_FINITE;
-    int64_t width = WIDTHS[p->path], panels = parts(p->m, width);
-    int64_t panel_size = (p->d + LINES + (p->values ? p->k : 0)) * width;
-    int64_t at_once = most(1, least(CACHED_NUMBERS / panel_size, MOST_COLUMNS / width));
+    together(job, pack);
+    return atomic_load(&job->not_finite) ? NOT_FINITE : DONE;
+}
+
+/* Nothing has been changed unless this returns DONE. */
+EXPORTED int lot_pass(Pass *p) {
+    int64_t width = WIDTHS[p->path], padded = parts(p->m, width) * width;
     int64_t worthwhile = parts(LEAST_WORK, p->m * (p->d + 16));
-    int64_t height = ROWS * parts(most(worthwhile, least(p->n / TASKS, TALLEST_TASK)), ROWS);
-    Job job = {{p, panels, panel_size, at_once, floats(panels * panel_size), floats(panels)},
-               NULL, parts(p->n, height), width, now() + p->seconds, 0, 0};
+    /* Few rows would leave the queues of a route too short to fill their tiles. */
+    int64_t even = p->route ? most(parts(p->n, TASKS), TALLEST_TASK) : least(p->n / TASKS, TALLEST_TASK);
+    int64_t height = ROWS * parts(most(worthwhile, even), ROWS);
+    Job job = {.count = parts(p->n, height), .width = width, .deadline = now() + p->seconds};
+    int status = p->route ? prepare(&job, p->route) : DONE;
+    Columns cells = job.columns;
+    job.columns = (Columns){0};
+    if (status == DONE) status = prepare(&job, p);
+    job.columns.cells = &cells;
     job.tasks = calloc(job.count, sizeof(Task));
-    float *sums = floats(p->column_sums ? job.count * panels * width : 0);
-    int status = job.columns.packed && job.columns.floors && job.tasks && sums ? DONE : NO_MEMORY;
-    if (status == DONE) together(&job, pack);
-    if (atomic_load(&job.not_finite)) status = NOT_FINITE;
+    float *sums = floats(p->column_sums ? job.count * padded : 0);
+    Visit *queues = p->route ? malloc(job.count * width * QUEUE * sizeof(Visit)) : NULL;
+    if (!job.tasks || !sums || (p->route && !queues)) status = NO_MEMORY;
     if (status == DONE) {
-        for (int64_t index = 0; index < job.count; index++) {
-            float *own = p->column_sums ? sums + index * panels * width : NULL;
-            job.tasks[index] = (Task){index * height, least(p->n, (index + 1) * height), own, 0};
-        }
+        for (int64_t index = 0; index < job.count; index++)
+            job.tasks[index] = (Task){
+                .start = index * height,
+                .stop = least(p->n, (index + 1) * height),
+                .column_sums = p->column_sums ? sums + index * padded : NULL,
+                .queues = queues ? queues + index * width * QUEUE : NULL,
+            };
         together(&job, work);
         for (int64_t index = 0; index < job.count; index++) gather(p, job.tasks + index);
     }
-    free(job.columns.packed), free(job.columns.floors), free(job.tasks), free(sums);
+    free(job.columns.packed), free(job.columns.floors), free(cells.packed), free(cells.floors);
+    free(job.tasks), free(sums), free(queues);
     return status;
 }
 

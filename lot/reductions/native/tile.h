@@ -23,7 +23,8 @@ typedef struct {
     Floats sum, details[3], largest;
     Floats *values;
     int64_t index;
-    float term, weight, floor;
+    float term, weight, floor, rate;
+    uint32_t key;
 } Row;
 
 INLINE Floats spread(float number) { return number - (Floats){0}; }
@@ -43,7 +44,14 @@ INLINE Floats power_of_two(Floats t) {
     return scaled((p * f + 0.693146978f) * f + 1.0f, whole, shifted);
 }
 
-static void list(const Pass *p, Task *task, int64_t row, int64_t column, float density) {
+/* The floor of the logarithm to the base 2, without a call that would empty the registers. */
+INLINE float exponent(float positive) {
+    int32_t bits;
+    memcpy(&bits, &positive, sizeof bits);
+    return (float)((bits >> 23) - 127);
+}
+
+INLINE void list(const Pass *p, Task *task, int64_t row, int64_t column, float density) {
     if (column >= p->m || task->listed == (task->stop - task->start) * p->room) return;
     int64_t place = task->start * p->room + task->listed++;
     p->listed_rows[place] = (int32_t)(p->first_row + row);
@@ -51,21 +59,24 @@ static void list(const Pass *p, Task *task, int64_t row, int64_t column, float d
     p->listed_densities[place] = density;
 }
 
-INLINE void sample(const Pass *p, Task *task, int64_t row, int64_t column, const Floats *lines,
+/* The lanes whose chance, in units of 1 / SURE, beats the number that their key and the row's make. */
+INLINE uint64_t drawn(Floats chance, Floats keys, uint32_t row_key) {
+    return lanes_above(chance, converted((Floats)((Bits)keys * row_key & INT32_MAX)));
+}
+
+INLINE void sample(const Pass *p, Task *task, const Row *row, int64_t column, const Floats *lines,
                    const Floats h[VECTORS]) {
     uint64_t chosen = 0;
     EACH_VECTOR {
-        Bits random = (Bits)lines[KEYS * VECTORS + v] * p->row_keys[row];
-        Floats uniform = converted((Floats)(random & INT32_MAX));
-        Floats chance = h[v] * (lines[RATES * VECTORS + v] + p->row_rates[row]);
-        chosen |= (uint64_t)lanes_above(chance, uniform * 0x1p-31f) << (v * LANES);
+        Floats chance = h[v] * (lines[RATES * VECTORS + v] + row->rate);
+        chosen |= drawn(chance, lines[KEYS * VECTORS + v], row->key) << (v * LANES);
     }
     if (!chosen) return;
     float densities[WIDTH];
     EACH_VECTOR memcpy(densities + v * LANES, &h[v], sizeof(Floats));
     for (; chosen; chosen &= chosen - 1) {
         int lane = __builtin_ctzll(chosen);
-        list(p, task, row, column + lane, densities[lane]);
+        list(p, task, row->index, column + lane, densities[lane]);
     }
 }
 
@@ -80,7 +91,7 @@ INLINE void add_up(const Pass *p, Task *task, Row *row, int64_t column, const Fl
     }
     row->sum = sum;
     if (task->column_sums) EACH_VECTOR((Floats *)(task->column_sums + column))[v] += h[v] * row->weight;
-    if (p->room) sample(p, task, row->index, column, lines, h);
+    if (p->room) sample(p, task, row, column, lines, h);
     if (plain) return;
     Floats masses[VECTORS];
     EACH_VECTOR masses[v] = h[v] * weights[v];
@@ -115,12 +126,12 @@ static void rank(const Pass *p, Row *row, int64_t column, const float *t, uint64
 
 INLINE void search(const Pass *p, Row *row, int64_t column, const Floats t[VECTORS]) {
     uint64_t chosen = 0;
-    float slacks[WIDTH];
+    float found[WIDTH];
     EACH_VECTOR {
         chosen |= (uint64_t)lanes_above(t[v], spread(row->floor)) << (v * LANES);
-        memcpy(slacks + v * LANES, &t[v], sizeof(Floats));
+        memcpy(found + v * LANES, &t[v], sizeof(Floats));
     }
-    rank(p, row, column, slacks, chosen);
+    rank(p, row, column, found, chosen);
 }
 
 /* From differences, which lose no digits between near points as a product would. */
@@ -140,12 +151,12 @@ INLINE void distances(const Pass *p, const Floats *line, const float *left[ROWS]
     EACH_ROW EACH_VECTOR t[r][v] = root(t[r][v]);
 }
 
-INLINE void tile(const Columns *columns, Task *task, Row rows[ROWS], const float *left[ROWS],
-                 int64_t panel, const int rule, const int plain, const int product) {
+/* Fills t, and returns the panel's lines that follow its coordinates. */
+INLINE const Floats *slacks(const Columns *columns, const Row rows[ROWS], const float *left[ROWS],
+                            int64_t panel, const int product, Floats t[ROWS][VECTORS]) {
     const Pass *p = columns->pass;
     const Floats *line = (const Floats *)(columns->packed + panel * columns->panel_size);
     const Floats *lines = line + p->d * VECTORS;
-    Floats t[ROWS][VECTORS];
     if (product) {
         EACH_ROW EACH_VECTOR t[r][v] = lines[TERMS * VECTORS + v] + rows[r].term;
         for (int64_t c = 0; line < lines; c++, line += VECTORS)
@@ -155,7 +166,14 @@ INLINE void tile(const Columns *columns, Task *task, Row rows[ROWS], const float
         const float unit = (float)p->unit;
         EACH_ROW EACH_VECTOR t[r][v] = lines[TERMS * VECTORS + v] + rows[r].term - t[r][v] * unit;
     }
+    return lines;
+}
 
+INLINE void tile(const Columns *columns, Task *task, Row rows[ROWS], const float *left[ROWS],
+                 int64_t panel, const int rule, const int plain, const int product) {
+    const Pass *p = columns->pass;
+    Floats t[ROWS][VECTORS];
+    const Floats *lines = slacks(columns, rows, left, panel, product, t);
     float column_floor = columns->floors[panel];
     EACH_ROW {
         Row *row = rows + r;
@@ -178,12 +196,14 @@ INLINE void open_row(const Pass *p, Row *row, int64_t i, const int rule) {
     row->sum = row->details[0] = row->details[1] = row->details[2] = spread(0);
     row->term = (float)(p->row_terms[i] * p->unit);
     row->weight = p->column_sums ? p->row_weights[i] : 0;
+    row->rate = p->room ? p->row_rates[i] * SURE : 0;
+    row->key = p->room ? p->row_keys[i] : 0;
     row->largest = spread(-INFINITY);
     row->floor = rule == TOP ? p->best[(i + 1) * p->k - 1] : 0;
     if (rule == EXPONENTIAL) {
-        double least = p->row_sums[i] * p->negligible;
-        if (p->room) least = fmin(least, UNLIKELY / p->row_rates[i]);
-        row->floor = least > 0 ? fmaxf(FLOOR, (float)ilogb(least)) : FLOOR;
+        float least = (float)(p->row_sums[i] * p->negligible);
+        if (least * row->rate > UNLIKELY * SURE) least = UNLIKELY * SURE / row->rate;
+        row->floor = exponent(least) > FLOOR ? exponent(least) : FLOOR;
     }
     if (p->value_sums) memset(row->values, 0, p->k * sizeof(Floats));
 }
@@ -197,39 +217,62 @@ INLINE void close_row(const Pass *p, const Row *row, int64_t i, const int rule) 
     for (int64_t c = 0; c < p->k; c++) p->value_sums[i * p->k + c] += total(row->values[c]);
 }
 
-/* `rule` and `plain` are constants, so that each kind of pass gets loops of its own. */
-INLINE void run(const Columns *columns, Task *task, const int rule, const int plain) {
+/* Up to ROWS rows against the panels from `first` to before `last`. */
+INLINE void meet(const Columns *columns, Task *task, const Visit *visits, int64_t count,
+                 int64_t first, int64_t last, const int rule, const int plain) {
     const Pass *p = columns->pass;
     Floats values[ROWS][MOST_VALUES];
+    Row rows[ROWS];
+    const float *left[ROWS];
+    for (int r = 0; r < ROWS; r++) {
+        Visit visit = visits[r < count ? r : 0];
+        rows[r].index = r < count ? visit.row : task->stop;
+        rows[r].values = values[r], left[r] = p->left + visit.row * p->d;
+        open_row(p, rows + r, visit.row, rule);
+        rows[r].term += visit.shift;
+    }
+    if (p->form == PRODUCT)
+        for (int64_t panel = first; panel < last; panel++)
+            tile(columns, task, rows, left, panel, rule, plain, 1);
+    else
+        for (int64_t panel = first; panel < last; panel++)
+            tile(columns, task, rows, left, panel, rule, plain, 0);
+    for (int r = 0; r < ROWS && r < count; r++) close_row(p, rows + r, visits[r].row, rule);
+}
+
+/* `rule` and `plain` are constants, so that each kind of pass gets loops of its own. */
+typedef void Meeting(const Columns *, Task *, const Visit *, int64_t, int64_t, int64_t);
+#define MEETING(name, rule, plain)                                                              \
+    static void name(const Columns *columns, Task *task, const Visit *visits, int64_t count,    \
+                     int64_t first, int64_t last) {                                             \
+        meet(columns, task, visits, count, first, last, rule, plain);                           \
+    }
+MEETING(find_largest, LARGEST, 1)
+MEETING(find_top, TOP, 1)
+MEETING(sum_rectified, RECTIFIED, 0)
+MEETING(sum_plainly, EXPONENTIAL, 1)
+MEETING(sum_in_detail, EXPONENTIAL, 0)
+
+static void meet_all(const Columns *columns, Task *task, Meeting *meeting) {
     for (int64_t first = 0; first < columns->panels; first += columns->panels_at_once) {
         int64_t last = first + columns->panels_at_once;
         last = last < columns->panels ? last : columns->panels;
         for (int64_t top = task->start; top < task->stop; top += ROWS) {
-            Row rows[ROWS];
-            const float *left[ROWS];
-            for (int r = 0; r < ROWS; r++) {
-                int64_t i = top + r < task->stop ? top + r : top;
-                rows[r].index = top + r, rows[r].values = values[r], left[r] = p->left + i * p->d;
-                open_row(p, rows + r, i, rule);
-            }
-            if (p->form == PRODUCT)
-                for (int64_t panel = first; panel < last; panel++)
-                    tile(columns, task, rows, left, panel, rule, plain, 1);
-            else
-                for (int64_t panel = first; panel < last; panel++)
-                    tile(columns, task, rows, left, panel, rule, plain, 0);
-            for (int r = 0; r < ROWS && top + r < task->stop; r++)
-                close_row(p, rows + r, top + r, rule);
+            Visit visits[ROWS];
+            EACH_ROW visits[r] = (Visit){(int32_t)(top + r), 0};
+            meeting(columns, task, visits, task->stop - top, first, last);
         }
     }
 }
 
+#include "route.h"
+
 void RUN(const Columns *columns, Task *task) {
     const Pass *p = columns->pass;
-    int plain = !p->details && !p->k;
-    if (p->rule == LARGEST) run(columns, task, LARGEST, 1);
-    else if (p->rule == TOP) run(columns, task, TOP, 1);
-    else if (p->rule == RECTIFIED) run(columns, task, RECTIFIED, 0);
-    else if (plain) run(columns, task, EXPONENTIAL, 1);
-    else run(columns, task, EXPONENTIAL, 0);
+    Meeting *meeting = p->rule == LARGEST     ? find_largest
+                       : p->rule == TOP       ? find_top
+                       : p->rule == RECTIFIED ? sum_rectified
+                       : p->details || p->k   ? sum_in_detail
+                                              : sum_plainly;
+    (p->route ? meet_along_route : meet_all)(columns, task, meeting);
 }

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import stratified_rows, stream
 from lot.reductions.kernel import Kernel, Side, Sides
 from lot.reductions.precision import full_precision
-from lot.solvers.cells import stratified_rows
 from lot.solvers.checks.marginals import MarginalCheck, favouring_isolated, side_means
 
 

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import stratified_rows, stream
 from lot.reductions.kernel import Kernel, Marginal, Side, Sides
 from lot.reductions.tiles import nearest_distances
-from lot.solvers.cells import stratified_rows
 from lot.solvers.checks.figures import Diagnostics, Totals
 
 

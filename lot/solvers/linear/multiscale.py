@@ -51,7 +51,6 @@ class Multiscale(CloudSolver):
             centroid, which lies inside the cloud.
         points_per_cut: A cut needs this many points of the sketch in its cell.
         large_sketch: The sketch that takes over when the quantizer's own has too few.
-        max_sparse_pairs: Past this, even the few passes of `sparse` are out of reach.
         max_restart_pairs: Up to here, an `init` goes straight to the points. On a larger problem
             cells may be far cheaper than one pass, so they are tried first.
         tight_tol: If given, every level is solved to this error from a blur that spans all gaps,
@@ -82,7 +81,6 @@ class Multiscale(CloudSolver):
     centroid_coarseness: float = 0.02
     points_per_cut: int = 8
     large_sketch: int = 1 << 19
-    max_sparse_pairs: int = 1 << 40
     max_restart_pairs: int = 1 << 28
     tight_tol: float | None = None
     tight_sweeps: int = 200
@@ -132,8 +130,7 @@ class _Ladder:
     def __init__(self, solver: Multiscale, problem: Problem, budget: Budget) -> None:
         self.solver, self.problem, self.budget = solver, problem, budget
         self.by_passes = solver.sparse.pays_off(problem.kernel, problem.sides())
-        reach = solver.max_sparse_pairs if self.by_passes else solver.sparse.max_fallback_pairs
-        self.points_affordable = problem.pairs <= reach
+        self.points_affordable = self.by_passes or problem.pairs <= solver.sparse.max_fallback_pairs
 
     def solve_points(self, start: Start) -> Solution:
         sparse = self.solver.sparse
@@ -207,7 +204,8 @@ class _Ladder:
             level.cells[1].members(clouds[1], generator),
         )
         level = self._solve_level(members, self._extend(level, members), level.widening)
-        sides = self.solver.sparse.lowered(kernel, self._extend(level, clouds), generator)
+        sides = self._extend(level, clouds)
+        sides = self.solver.sparse.improved_start(kernel, sides, self.budget, generator)
         return Start.on_rows(sides, kernel.epsilon)
 
     def _solve_level(

@@ -9,14 +9,17 @@ from torch import Tensor
 from lot.geometry.randomness import stream
 from lot.problems.problem import Problem
 from lot.reductions.kernel import Kernel, Side, Sides, untrusted
+from lot.reductions.skipping import Skipping
+from lot.reductions.two_way import TwoWayCells, TwoWayKernel
 from lot.solvers.base import CloudSolver
 from lot.solvers.budget import Budget
-from lot.solvers.cells import stratified_rows
 from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.events import Iteration
-from lot.solvers.linear.local_blocks import LocalBlocks
+from lot.solvers.linear.checked_pass import CheckedPass, Turn
+from lot.solvers.linear.local_blocks import Arrangement, LocalBlocks
 from lot.solvers.linear.sinkhorn import Sinkhorn, cold_widening
 from lot.solvers.linear.sparse_model import ListingPass, ModelSweeper, SparseModel
+from lot.solvers.linear.sparse_start import SampledStart, lowered
 from lot.solvers.linear.tails import Tails
 from lot.solvers.sinkhorn.annealing import Solved, anneal
 from lot.solvers.solution import Solution
@@ -27,8 +30,8 @@ from lot.solvers.start import Start
 class SparseSinkhorn(CloudSolver):
     """Sinkhorn's algorithm on sparse models of the plan, for entropy between large clouds.
 
-    An iteration is one pass over all pairs. It checks the last model's answer exactly and lists the
-    next model's entries. About four are enough, where `Sinkhorn` needs dozens.
+    An iteration is one pass. It checks the last model's answer and lists the next model's entries.
+    About four are enough, where `Sinkhorn` needs dozens. A large pass skips most of the pairs.
 
     Attributes:
         max_passes: Passes that halve the error reach any tolerance in fewer.
@@ -41,16 +44,15 @@ class SparseSinkhorn(CloudSolver):
         model_sweeps: The most sweeps on one model.
         min_sparsity: Models pay off if they list at most one pair in this many.
         max_widening: They need a start that was made at less than this many times epsilon.
-        previewed_rows: Before a pass, the error is estimated on this many rows and columns.
-        last_pass_error: If the estimate is under this share of the tolerance, the pass is likely to
-            be the last, and lists no entries.
-        max_plain_error: Up to this estimate, rows are taken to have about their right sums when
-            entries are chosen. Otherwise their sums are estimated first.
         max_rise: In epsilons. A potential that a model raises by more is checked on all pairs.
         max_rebalanced: But no more than this share of a side is.
+        least_sum: After a pass that skipped, so is one whose sum was under this share of its mass.
+        checks: How a pass tells the error, and how exact one that skips must be.
+        sampled: What starts a problem whose passes skip.
         model: How a pass lists entries.
         tails: What is done before each pass, if a cloud has a heavy tail.
         blocks: What lets a fused pass serve a problem in float64.
+        skipping: What lets a large pass visit only the pairs that carry mass.
 
     Example:
         >>> import lot
@@ -70,14 +72,15 @@ class SparseSinkhorn(CloudSolver):
     model_sweeps: int = 60
     min_sparsity: int = 16
     max_widening: float = 2.0
-    previewed_rows: int = 128
-    last_pass_error: float = 0.85
-    max_plain_error: float = 0.2
     max_rise: float = 3.0
     max_rebalanced: float = 1 / 16
+    least_sum: float = 0.75
+    checks: CheckedPass = CheckedPass()
+    sampled: SampledStart = SampledStart()
     model: SparseModel = SparseModel()
     tails: Tails = Tails()
     blocks: LocalBlocks = LocalBlocks()
+    skipping: Skipping = Skipping()
 
     def obstacle(self, problem: Problem) -> str | None:
         if not problem.kernel.regularizer.multiplicative:
@@ -114,7 +117,8 @@ class SparseSinkhorn(CloudSolver):
         """Solve from `widening` times epsilon: by passes where they pay off, and else by sweeps."""
         if widening < self.max_widening and self.pays_off(kernel, sides):
             solved = self.passes(kernel, sides, budget, state={})
-            if solved.marginal_error <= budget.tol:
+            too_large = len(sides[0].points) * len(sides[1].points) > self.max_fallback_pairs
+            if solved.marginal_error <= budget.tol or too_large:
                 return solved
             sides, widening = solved.sides, 1
         loop = self.fallback.loop
@@ -138,22 +142,22 @@ class SparseSinkhorn(CloudSolver):
             source.with_potential(kernel.balance(source.points, few[1])[0]),
             target.with_potential(kernel.transposed().balance(target.points, few[0])[0]),
         )
-        return Start.on_rows(self.lowered(kernel, sides, generator), kernel.epsilon)
+        return Start.on_rows(self.improved_start(kernel, sides, budget, generator), kernel.epsilon)
 
-    def lowered(self, kernel: Kernel, sides: Sides, generator: torch.Generator) -> Sides:
-        """A better start than these potentials, which were extended from a solution on few points.
+    def improved_start(
+        self, kernel: Kernel, sides: Sides, budget: Budget, generator: torch.Generator
+    ) -> Sides:
+        """For potentials that were extended from a solution on few points."""
+        if not self.skipping.applies(kernel, sides):
+            return lowered(kernel, sides, self.model, generator)
+        rough = budget.for_side_problem(max(budget.tol, self.sampled.tol))
 
-        Few partners leave both too high, most of all where points are sparse. Their best responses
-        to each other are too low by about as much.
-        """
-        source, target = sides
-        partners = self.model.random_part(target, generator)
-        u, _ = kernel.balance(source.points, partners, source.potential)
-        partners = self.model.random_part(source, generator)
-        v, _ = kernel.transposed().balance(target.points, partners, target.potential)
-        return (
-            source.with_potential((source.potential + u) / 2),
-            target.with_potential((target.potential + v) / 2),
+        def solve(sample: Sides) -> Sides:
+            start = lowered(kernel, sample, self.model, generator)
+            return self.passes(kernel, start, rough, state={}).sides
+
+        return self.sampled.improved(
+            kernel, sides, solve=solve, skipping=self.skipping, generator=generator
         )
 
     @torch.no_grad()
@@ -170,107 +174,105 @@ class SparseSinkhorn(CloudSolver):
             u, v = arrangement.restored((arranged[0].potential, arranged[1].potential))
             return given[0].with_potential(u), given[1].with_potential(v)
 
-        given, sides = sides, arrangement.applied(sides)
+        given, cells = sides, None
+        if self.skipping.applies(kernel, sides):
+            arrangement, sides, cells = self._in_cells(arrangement, sides, seed=budget.seed)
+        else:
+            sides = arrangement.applied(sides)
         count, slow_passes = int(state.get("passes", 0)), int(state.get("slow_passes", 0))
         last_error, best = state.get("error", math.inf), None
         tails = self.tails.rows_of(kernel, sides)
         while count < self.max_passes and slow_passes < self.max_slow_passes:
             if tails:
                 sides = self.tails.solved(kernel, sides, tails, budget, first=not count)
-            listing, generator = (
-                ListingPass(self.model, arrangement.kernel, sides),
-                stream(budget.seed, "model", count),
-            )
-            preview = self._previewed_error(kernel, sides, stream(budget.seed, "preview", count))
-            count, event = count + 1, None
+            turn = Turn(kernel, arrangement.kernel, sides, self.model, budget, count)
             with budget.deadline.cutting_passes():
-                if preview <= self.last_pass_error * budget.tol:
-                    sums = arrangement.kernel.marginals(*sides)
-                    event = self._measured(kernel, sides, sums, count)
-                if not (event and event.marginal_error <= budget.tol):
-                    far_off = not preview <= self.max_plain_error
-                    sums = listing.run(estimate_sums=far_off, generator=generator)
-                    event = self._measured(kernel, sides, sums, count)
+                if cells:
+                    found = self.checks.over_some_pairs(
+                        turn, self.skipping, cells, slow_passes=slow_passes
+                    )
+                else:
+                    found = self.checks.over_all_pairs(turn)
             if budget.deadline.passed():
                 return Solved(restored(sides), math.inf)
-            error = event.marginal_error
-            if error < (best.marginal_error if best else math.inf):
-                excess = arrangement.restored(_excess(kernel, sides, sums))
-                best = Solved(
-                    restored(sides), error, excess=excess, sums=arrangement.restored(sums)
-                )
-            if not budget.tol < error < math.inf:
+            count, error = count + 1, found.marginal_error
+            event = Iteration(
+                self.name,
+                step=count,
+                objective=found.objective,
+                marginal_error=error,
+                epsilon=kernel.epsilon,
+                shape=(len(sides[0].points), len(sides[1].points)),
+            )
+            if error < (best.marginal_error if best else math.inf) or error <= budget.tol:
+                best = Solved(restored(sides), error)
+                if sums := found.exact_sums:
+                    excess = arrangement.restored(_excess(kernel, sides, sums))
+                    best = best._replace(excess=excess, sums=arrangement.restored(sums))
+            if not (found.listing and error < math.inf):
                 budget.report(event)
                 break
             aim = max(self.model_aim * budget.tol, self.model_gain * min(error, 1))
-            sides = self._solve_model(kernel, listing, sums, tol=aim)
+            sides = self._solve_model(kernel, found.listing, tol=aim)
+            del found  # The next pass needs the memory of its entries.
             slow_passes, last_error = slow_passes + (error > self.slow_gain * last_error), error
             state = {"passes": count, "error": error, "slow_passes": slow_passes}
             restart = replace(Start.on_rows(restored(sides), kernel.epsilon), state=state)
             budget.report(event._replace(restart=restart))
         return best or Solved(restored(sides), math.inf)
 
-    def _previewed_error(self, kernel: Kernel, sides: Sides, generator: torch.Generator) -> float:
-        error = 0.0
-        for rule, (own, other) in ((kernel, sides), (kernel.transposed(), sides[::-1])):
-            rows, weights = stratified_rows(
-                own.weights, own.weights, self.previewed_rows, generator
-            )
-            points, _, potential = own.rows(rows)
-            sums = rule.row_sums(points, potential, other)
-            error += float(weights @ (sums - rule.row_marginal.density(potential)).abs()) / 2
-        return error
-
-    def _measured(
-        self, kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor], step: int
-    ) -> Iteration:
-        imbalance = wanted_mass = objective = 0.0
-        marginals = (kernel.row_marginal, kernel.column_marginal)
-        for (_, weights, potential), marginal, found in zip(sides, marginals, sums, strict=True):
-            wanted = marginal.density(potential)
-            imbalance += float((weights * (found - wanted).abs()).sum())
-            wanted_mass += float((weights * wanted).sum())
-            terms = marginal.reward(potential) - kernel.epsilon / 2 * found
-            objective += float((weights * terms).sum())
-        return Iteration(
-            self.name,
-            step=step,
-            objective=objective,
-            marginal_error=imbalance / wanted_mass,
-            epsilon=kernel.epsilon,
-            shape=(len(sums[0]), len(sums[1])),
+    def _in_cells(
+        self, arrangement: Arrangement, given: Sides, *, seed: int
+    ) -> tuple[Arrangement, Sides, TwoWayCells]:
+        kernel, generator = arrangement.kernel, stream(seed, "cells")
+        rows = self.skipping.cut(kernel.transposed(), given[::-1], generator)
+        columns = self.skipping.cut(kernel, given, generator)
+        # In their cells' order, the points of a model's sweeps stay in the cache.
+        orders = arrangement.orders or (
+            rows.membership.argsort(stable=True),
+            columns.membership.argsort(stable=True),
         )
+        arrangement = arrangement._replace(orders=orders)
+        sides, cuts = (
+            arrangement.applied(given),
+            (rows.of_rows(orders[0]), columns.of_rows(orders[1])),
+        )
+        return arrangement, sides, TwoWayCells.of(sides, cuts, far_share=self.skipping.far_share)
 
-    def _solve_model(
-        self, kernel: Kernel, listing: ListingPass, sums: tuple[Tensor, Tensor], *, tol: float
-    ) -> Sides:
+    def _solve_model(self, kernel: Kernel, listing: ListingPass, *, tol: float) -> Sides:
         source, target = listing.sides
         sweeper, loop = ModelSweeper(listing), self.fallback.loop
         if best := loop.iterate(sweeper, max_sweeps=self.model_sweeps, budget=Budget(tol=tol)):
             source, target = source.with_potential(best.u), target.with_potential(best.v)
-        moves = [
-            new.potential - old.potential
-            for new, old in zip((source, target), listing.sides, strict=True)
-        ]
-        source = self._rebalanced(kernel, source, target, sums=sums[0], moves=moves[0])
-        target = self._rebalanced(kernel.transposed(), target, source, sums=sums[1], moves=moves[1])
-        return source, target
+        source = _rebalanced(kernel, source, target, self._doubtful_rows(listing, 0, source))
+        rows = self._doubtful_rows(listing, 1, target)
+        return source, _rebalanced(kernel.transposed(), target, source, rows)
 
-    def _rebalanced(
-        self, kernel: Kernel, own: Side, other: Side, *, sums: Tensor, moves: Tensor
-    ) -> Side:
-        """Balance, on all pairs, the rows of which the model knew too little.
+    def _doubtful_rows(self, listing: ListingPass, side: int, solved: Side) -> Tensor:
+        """The rows of a side of which the model knew too little.
 
-        Those are the rows whose `sums` left float32's range, and those whose potential rose so far
-        that a pair which was too small to be listed may now outweigh the whole plan.
+        Their sums left float32's range, or their potential rose so far that a pair which was too
+        small to be listed may now outweigh the whole plan, or their mass may have been skipped.
         """
-        rises = (moves - moves.median()) / kernel.epsilon
-        highest, rows = rises.topk(math.ceil(self.max_rebalanced * len(rises)))
-        rows = torch.cat([rows[highest > self.max_rise], untrusted(sums)]).unique()
-        if not len(rows):
-            return own
-        found = kernel.balance(own.points[rows], other, own.potential[rows])[0]
-        return own.with_potential(own.potential.index_copy(0, rows, found))
+        kernel = listing.kernel.transposed() if side else listing.kernel
+        sums, before = listing.marginals[side], listing.sides[side].potential
+        moves = solved.potential - before
+        doubts = (moves - moves.median()) / (kernel.epsilon * self.max_rise)
+        share = self.max_rebalanced
+        if isinstance(kernel, TwoWayKernel):
+            found = (sums / kernel.row_marginal.density(before)).log()
+            doubts = doubts.maximum(found / math.log(self.least_sum))
+            share = min(share, self.skipping.mended_share)
+        highest, rows = doubts.topk(math.ceil(share * len(doubts)))
+        return torch.cat([rows[highest > 1], untrusted(sums)]).unique()
+
+
+def _rebalanced(kernel: Kernel, own: Side, other: Side, rows: Tensor) -> Side:
+    """With those rows balanced on all of their pairs."""
+    if not len(rows):
+        return own
+    found = kernel.balance(own.points[rows], other, own.potential[rows])[0]
+    return own.with_potential(own.potential.index_copy(0, rows, found))
 
 
 def _excess(kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lot.reductions.backends import multiplied
 from lot.reductions.kernel import Kernel, Side, Sides
-from lot.reductions.sums import Entries, Sampling, Sums, joined
+from lot.reductions.sums import Entries, Sampling, Sums, joined, random_keys
 from lot.reductions.workers import summed
 from lot.solvers.sinkhorn.loop import Sweep
 from lot.solvers.sinkhorn.sweeps import CloudSweeper
@@ -76,16 +76,15 @@ class ListingPass:
             for side, fold in zip(sides, self.folds, strict=True)
         ]
 
-    def run(self, *, estimate_sums: bool, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The row sums and the column sums of H."""
+    def run(self, *, estimate_sums: bool, generator: torch.Generator) -> None:
+        """Find `sums`, and `marginals`, which are the row sums and the column sums of H."""
         (x, a, u), target = self.folded
         entries = self.settings.entries_per_point * max(len(x), len(target.points))
         rates = [self._rates(side, estimate_sums, generator) for side in range(2)]
         factor = self._factor_for(entries, rates, generator)
 
         def sampling(own: Tensor) -> Sampling:
-            keys = torch.randint(1 << 30, own.shape, dtype=torch.int32, generator=generator)
-            return Sampling((own * factor).float(), (2 * keys + 1).to(own.device))
+            return Sampling((own * factor).float(), random_keys(len(own), generator).to(own.device))
 
         self.sums = self.kernel.sums(
             x,
@@ -96,7 +95,7 @@ class ListingPass:
             room=self.settings.room * entries // len(x),
         )
         rows, columns = self.sums.results
-        return rows / self.folds[0], columns / self.folds[1]
+        self.marginals = (rows / self.folds[0], columns / self.folds[1])
 
     def _rates(self, side: int, estimate_sums: bool, generator: torch.Generator) -> Tensor:
         """Rates that give each pair a chance in proportion to its share of its row.

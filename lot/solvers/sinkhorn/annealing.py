@@ -9,12 +9,11 @@ from torch import Tensor
 
 from lot.geometry.costs import Cost, SquaredEuclidean
 from lot.geometry.measures import PointCloud
-from lot.geometry.randomness import stream
+from lot.geometry.randomness import stratified_rows, stream
 from lot.geometry.regularizers import Entropy
 from lot.reductions.kernel import Kernel, Side, Sides
 from lot.reductions.precision import full_precision
 from lot.solvers.budget import Budget
-from lot.solvers.cells import stratified_rows
 from lot.solvers.sinkhorn.compiled import compiled_sweep
 from lot.solvers.sinkhorn.loop import SinkhornLoop
 from lot.solvers.sinkhorn.sweeps import CloudSweeper, ScalingSweeper

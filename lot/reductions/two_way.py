@@ -1,0 +1,126 @@
+"""A skipping pass that a solver can trust with both marginals.
+
+A centroid hides a column that lies far from it, and such a column may have all its mass on one
+row. Potentials that were fitted without that pair would make it outweigh the whole plan. So the
+far columns choose among cells of rows instead, which seldom hides the same pair.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from lot.reductions.kernel import Kernel, Side, Sides
+from lot.reductions.partition import Cut, Partition
+from lot.reductions.skipping import Skipping, SkippingKernel, fields_of
+from lot.reductions.sums import Detail, Entries, Sampling, Sums
+
+
+class TwoWayCells(NamedTuple):
+    """The near and the far columns, with the cells of the near ones and those of the rows."""
+
+    near: Tensor
+    far: Tensor
+    of_near: Partition
+    of_rows: Partition
+
+    @classmethod
+    def of(cls, sides: Sides, cuts: tuple[Cut, Cut], *, far_share: float) -> Self:
+        (x, _, _), (y, _, _), (rows, columns) = *sides, cuts
+        ranked = columns.remoteness.argsort(stable=True)
+        count = len(y) - max(1, int(far_share * len(y)))
+        near, far = ranked[:count].sort().values, ranked[count:].sort().values
+        return cls(near, far, columns.of_rows(near).laid_out(y[near]), rows.laid_out(x))
+
+    def kernel(
+        self,
+        skipping: Skipping,
+        kernel: Kernel,
+        sides: Sides,
+        *,
+        error: float,
+        generator: torch.Generator,
+    ) -> Kernel:
+        """One whose sums have that mean relative error; the given one if too few are skipped."""
+        source, target = sides
+        near = target.rows(self.near)._replace(points=self.of_near.of)
+        forward = skipping.kernel(
+            kernel, (source, near), self.of_near, error=error, generator=generator
+        )
+        if not isinstance(forward, SkippingKernel):
+            return kernel
+        backward = skipping.kernel(
+            kernel.transposed(),
+            (target, source),
+            self.of_rows,
+            error=skipping.far_error * error,
+            generator=generator,
+            asked=self.far,
+        )
+        return TwoWayKernel(**fields_of(kernel), cells=self, forward=forward, backward=backward)
+
+
+@dataclass(frozen=True)
+class TwoWayKernel(Kernel):
+    """Skips pairs in a pass between the whole sides that gives both marginals."""
+
+    cells: TwoWayCells = field(kw_only=True)
+    forward: Kernel = field(kw_only=True)
+    backward: Kernel = field(kw_only=True)
+
+    def sums(
+        self,
+        x: Tensor,
+        u: Tensor,
+        partners: Side,
+        *,
+        weights: Tensor | None = None,
+        values: Tensor | None = None,
+        details: tuple[Detail, ...] = (),
+        sampling: tuple[Sampling, Sampling] | None = None,
+        room: int = 0,
+    ) -> Sums:
+        near, far, of_near, of_rows = self.cells
+        whole = x is of_rows.of and len(partners.points) == len(near) + len(far)
+        if not whole or weights is None or values is not None or details:
+            options = {"values": values, "details": details, "sampling": sampling, "room": room}
+            return super().sums(x, u, partners, weights=weights, **options)  # type: ignore[arg-type]
+        ahead = self.forward.sums(
+            x,
+            u,
+            partners.rows(near)._replace(points=of_near.of),
+            weights=weights,
+            sampling=sampling and (sampling[0], sampling[1].part(near)),
+            room=room,
+        )
+        y, b, v = partners.rows(far)
+        back = self.backward.sums(
+            y,
+            v,
+            Side(x, weights, u),
+            weights=b,
+            sampling=sampling and (sampling[1].part(far), sampling[0]),
+            room=room * len(x) // len(partners.points) + 1,
+        )
+        assert ahead.columns is not None and back.columns is not None
+        columns = torch.empty_like(partners.potential)
+        columns[near], columns[far] = ahead.columns, back.rows
+        entries = _renumbered(ahead.entries, near)
+        entries += _renumbered([one.transposed for one in back.entries], far)
+        return replace(
+            ahead,
+            b=partners.weights.to(ahead.b),
+            rows=ahead.rows + back.columns,
+            columns=columns,
+            sampling=sampling,
+            entries=entries,
+        )
+
+
+def _renumbered(parts: list[Entries], columns: Tensor) -> list[Entries]:
+    """In place, which spares a second copy of them all."""
+    numbers = columns.int()
+    for part in parts:
+        part.columns.copy_(numbers.index_select(0, part.columns))
+    return parts
