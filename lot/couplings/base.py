@@ -43,6 +43,13 @@ class Coupling(ABC):
         """The product of the plan's matrix with (m, k) values, (n, k)."""
         return self.marginals()[0][:, None] * self.conditional_means(values)
 
+    def skipping(self, error: float) -> Self:
+        """The same plan, whose means and entries may come from passes that skip pairs.
+
+        `error` is the mean relative error in a row's mass that this may cause.
+        """
+        return self
+
     def sample(self, count: int, generator: torch.Generator) -> tuple[Batch, Tensor]:
         """Pairs from the plan: a batch of the source, and each one's row of the target's cloud."""
         starts = self.draw_starts(count, generator)

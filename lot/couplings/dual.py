@@ -1,5 +1,6 @@
 """A plan in dual form: pi = H(u(x) + v(y) - c(x, y)) mu(dx) nu(dy)."""
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -11,6 +12,7 @@ from torch import Tensor
 from lot.couplings.base import Coupling
 from lot.couplings.entries import Matcher, Matches
 from lot.geometry.measures import Batch, PointCloud
+from lot.geometry.randomness import stream
 from lot.geometry.tile_writers import typical_row
 from lot.networks.architectures import frozen_copy
 from lot.networks.potentials import ClosedForm, Potential, VectorPotential
@@ -18,16 +20,20 @@ from lot.problems.problem import Problem, Rows
 from lot.reductions.conditionals import Conditionals
 from lot.reductions.grouped import GroupedConditionals
 from lot.reductions.kernel import Kernel, Side, Sides
+from lot.reductions.skipping import Skipping
 from lot.reductions.tiles import nearest_neighbours
 
 _MOST_DRAWN_PARTNERS = 1 << 15  # Each sampled pair takes a pass over so many of a continuous side.
 _LARGEST_BATCH = 2048  # In fewer rows, finding copies gains less than a GPU loses by waiting.
+_UNSEEN = 0.1  # Of the mass that a list of entries is to leave out, what a pass may skip.
 _TRACE = 1e-5  # Of a column's mass.
 _MOST_LOG_GAIN = 60  # Keeps the shares of a collapsed plan finite.
 
 
 class DualCoupling(Coupling):
     """Holds only the two potentials, and takes a pass over the pairs for each question."""
+
+    _error = 0.0  # What `skipping` has allowed.
 
     def __init__(self, problem: Problem, u: Potential, v: Potential) -> None:
         self.problem, self.u, self.v = problem, u, v
@@ -85,6 +91,22 @@ class DualCoupling(Coupling):
         continuous = not isinstance(self.problem.source, PointCloud)
         return continuous and isinstance(self.u, ClosedForm) and self.problem.kernel.has_exact_rows
 
+    def skipping(self, error: float) -> Self:
+        if not (self.problem.discrete and error):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("_transpose", None)
+        other.sides, other._error = self.sides, error
+        return other
+
+    def _rule(self, source: Side, partners: Side, *, entries_to: float | None = None) -> Kernel:
+        """The kernel for one question: for sums, or for entries that lack at most that mass."""
+        drawn, sides = entries_to is None, (source, partners)
+        error = self._error if entries_to is None else min(self._error, entries_to)
+        return Skipping().for_pass(
+            self.kernel, sides, error=error, generator=stream("question"), drawn=drawn
+        )
+
     def marginals(self) -> tuple[Tensor, Tensor]:
         (source, target), kernel = self.sides, self.kernel
         if kernel.balanced:
@@ -97,7 +119,7 @@ class DualCoupling(Coupling):
     def apply(self, values: Tensor) -> Tensor:
         source, target = self.sides
         u, _, factors = self.kernel.levelled(source.potential)
-        sums, means = self.kernel.expectation(source.points, u, target, values)
+        sums, means = self._rule(source, target).expectation(source.points, u, target, values)
         return (source.weights * factors * sums)[:, None] * means
 
     def sample(self, count: int, generator: torch.Generator) -> tuple[Batch, Tensor]:
@@ -112,8 +134,9 @@ class DualCoupling(Coupling):
         self, *, mass: float, top_k: int | None, total: float, max_entries: float
     ) -> Iterator[Matches]:
         source, target = self.sides
+        rule = self._rule(source, target, entries_to=1.0 if top_k else _UNSEEN * (1 - mass))
         source = source._replace(weights=source.weights / total)
-        return Matcher(self.kernel, source, target, mass, top_k).blocks(max_entries)
+        return Matcher(rule, source, target, mass, top_k).blocks(max_entries)
 
     def dense(self, dtype: torch.dtype) -> Tensor:
         source, target = self.sides
@@ -143,7 +166,7 @@ class DualCoupling(Coupling):
     def conditional_means(self, values: Tensor, among: Tensor | None = None) -> Tensor:
         (source, target), kernel = self.sides, self.kernel
         partners = target if among is None else target.rows(among)
-        means = kernel.conditional_means(source, partners, values)
+        means = self._rule(source, partners).conditional_means(source, partners, values)
         if among is not None and kernel.forbids:
             best = kernel.pairs(source.points, source.potential, partners).largest(kernel.scale)
             means[best.isneginf()] = torch.nan

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from lot.reductions import meter
 from lot.reductions.kernel import Kernel, Side
+from lot.reductions.skipping import SkippingKernel, fields_of
 from lot.reductions.sums import HALF_KEY, Sampling, joined
 from lot.reductions.workers import sharing_work
 
 MAX_SPARSE_ENTRIES = 100_000_000  # 1.2 GB in float64, with their columns.
 _PILOT_ROWS, _RELISTED = 128, 0.02  # To list this share of rows twice costs least in all.
 _MOST_ROWS, _MOST_LISTED = 4096, 1 << 22  # Of a block: enough to pay for preparing the columns.
+_MOST_PLACES = 1 << 27  # That a pass sets aside for its list. It touches only those that it fills.
 _LEAST_DENSITY = 1e-24  # Smaller entries are on entropy's floor, as forbidden pairs are.
 
 
@@ -85,6 +87,9 @@ class Matcher:
                 f"that would keep about {per_row:,.0f} entries a row, which is over the limit of "
                 f"{max_entries:,} in all; give a small top_k or mass, or solve at a lower epsilon"
             )
+        if isinstance(self.kernel, SkippingKernel):
+            # Its columns take longer to prepare than a block of the usual height takes to visit.
+            height = count if ranked else max(height, _MOST_PLACES // self._room(share))
         height = max(1, min(height, int(_MOST_LISTED / listed)))
         for start in range(0, count, height):
             meter.report(start / count)
@@ -103,21 +108,29 @@ class Matcher:
         masses = densities * (densities > _LEAST_DENSITY) * self.weights[j]
         return np.arange(len(rows)).repeat(width), j, masses
 
-    def _listed(self, rows: Tensor, floors: Tensor) -> tuple[np.ndarray, ...]:
+    def _room(self, share: float) -> int:
+        """Twice the most entries of that share that a row of the right sum can have."""
+        return min(self.width, math.ceil(2 / share)) if share else self.width
+
+    def _listed(self, rows: Tensor, floors: Tensor, *, share: float) -> tuple[np.ndarray, ...]:
         """The rows' sums, and at least the entries whose b H is above their row's floor."""
-        x, _, u = self.source.rows(rows)
+        (x, _, u), kernel, room = self.source.rows(rows), self.kernel, self.width
+        if isinstance(kernel, SkippingKernel):
+            room = self._room(share)
+            if len(rows) * room > _MOST_PLACES:
+                kernel, room = Kernel(**fields_of(kernel)), self.width
         rates = 0.5 / (floors / float(self.weights.max())).clamp_min(_LEAST_DENSITY)
         keys = torch.ones(self.width, dtype=torch.int32, device=x.device)
         own = Sampling(rates.float(), keys.new_full((len(x),), HALF_KEY))
         sampling = (own, Sampling(torch.zeros_like(keys, dtype=torch.float32), keys))
         with sharing_work(False):  # Each rank would list only its own rows.
-            sums = self.kernel.sums(x, u, self.target, sampling=sampling, room=self.width)
+            sums = kernel.sums(x, u, self.target, sampling=sampling, room=room)
         i, j, densities = (one.numpy(force=True) for one in joined(sums.entries, u))
         return sums.rows.numpy(force=True), i, j, densities * self.weights[j]
 
     def _kept(self, rows: Tensor, share: float, sums: Tensor | None = None) -> _Kept:
         floors = share * (self.wanted[rows] if sums is None else sums)
-        totals, i, j, masses = self._listed(rows, floors)
+        totals, i, j, masses = self._listed(rows, floors, share=share)
         shares = (masses / np.maximum(totals, 1e-300)[i]).astype(np.float32)
         falling, starts = _falling(i, shares, len(rows))
         running = np.zeros(len(falling) + 1)

@@ -36,7 +36,7 @@ class Partition(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """Each point's cell and its squared distance from that cell's centre, and a cell's most points."""
+    """Each point's cell, its squared distance from the cell's centre, and a cell's most points."""
 
     membership: Tensor
     remoteness: Tensor
@@ -44,6 +44,16 @@ class Cut(NamedTuple):
 
     def of_rows(self, rows: Tensor) -> "Cut":
         return Cut(self.membership[rows], self.remoteness[rows], self.most)
+
+    def remotest(self, share: float) -> Tensor:
+        """Whether each point is among that share which lie furthest from their centres."""
+        ranked = self.remoteness.argsort(descending=True, stable=True)
+        far = torch.zeros_like(ranked, dtype=torch.bool)
+        return far.index_fill_(0, ranked[: max(1, int(share * len(far)))], True)
+
+    def pooling(self, rows: Tensor) -> "Cut":
+        """With those rows in cells of their own, wherever they lie."""
+        return self._replace(membership=self.membership.masked_fill(rows, len(rows)))
 
     def laid_out(self, y: Tensor) -> Partition:
         """With no cell empty, and none too large."""

@@ -26,9 +26,10 @@ from lot.reductions.visits import Route, VisitedPairs
 from lot.reductions.workers import summed
 
 _PANELS_AT_ONCE = 32  # The pilot's strips then stay in the cache.
-_LOG_FACTORS, _BISECTIONS = (-8.0, 24.0), 9  # They find the factor on the chances to 6%.
+_LOG_FACTORS, _BISECTIONS = (-20.0, 12.0), 9  # They find the factor on the chances to 6%.
 _LARGE_ADDITION = 8  # In units of the error that is aimed at.
 _WORST_ROW = 20  # In those units. One stray row of the pilot must not set the rate for all.
+_CERTAIN = 1e6  # As the logarithm of a factor on a chance.
 _log = logging.getLogger("lot")
 
 
@@ -39,9 +40,13 @@ def fields_of(kernel: Kernel) -> dict[str, Any]:
 class Chances(NamedTuple):
     """The blurrier plan, and what a pilot found of the visits that it draws.
 
+    A row's chances are its densities in that plan, over the one at a certain rank. So every row
+    visits about as many cells, even one in a tail, whose few partners the centroids place poorly.
+
     Attributes:
-        kernel: Its rule.
-        cells: The centroids, with their masses and potential.
+        kernel: The plan's rule.
+        cells: The centroids, with their potential.
+        landmarks: Those among which a row's densities are ranked.
         boosts: The logarithm of a further factor on each cell's chances.
         log_factor: That of the factor on all chances.
         share: Of the pairs, those that are visited.
@@ -50,10 +55,17 @@ class Chances(NamedTuple):
 
     kernel: Kernel
     cells: Side
+    landmarks: Side
     boosts: Tensor
     log_factor: float
     share: float
     error: float
+
+
+def _levels(wide: Kernel, x: Tensor, u: Tensor, landmarks: Side, *, rank: int) -> Tensor:
+    """The potential that leaves each row no slack at the landmark of that rank. u is near it."""
+    rank = min(rank, len(landmarks.points))
+    return u - wide.pairs(x, u, landmarks).ranked(rank, wide.scale)[0][:, -1].double() / wide.scale
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,7 @@ class SkippingKernel(Kernel):
         boosts: The logarithm of a factor on each of those rows' chances.
         drawn: Whether visits are drawn and compensated, or are those whose chance is over a half.
         seed: Draws them.
-        min_rows: Fewer rows would not repay putting the columns in order.
+        settings: What made it.
     """
 
     partition: Partition = field(kw_only=True)
@@ -74,14 +86,19 @@ class SkippingKernel(Kernel):
     boosts: Tensor = field(kw_only=True)
     drawn: bool = field(kw_only=True)
     seed: int = field(kw_only=True)
-    min_rows: int = field(kw_only=True)
+    settings: "Skipping" = field(kw_only=True)
+
+    @property
+    def mended_share(self) -> float:
+        """Of the rows, how many may be summed again over all pairs."""
+        return self.settings.mending * self.chances.share
 
     def pairs(self, x: Tensor, u: Tensor, partners: Side) -> Pairs:
-        if partners.points is not self.partition.of or len(x) < self.min_rows:
+        if partners.points is not self.partition.of or len(x) < self.settings.min_rows:
             return super().pairs(x, u, partners)
-        wide, cells, boosts, log_factor, share, _ = self.chances
+        wide, cells, landmarks, boosts, log_factor, share, _ = self.chances
         with meter.silenced():
-            levels = wide.balance(x, cells, u)[0]
+            levels = _levels(wide, x, u, landmarks, rank=self.settings.rank)
         levels += wide.epsilon * (log_factor + (self.boosts if x is self.source else 0))
         generator = torch.Generator().manual_seed(self.seed)
         keys = (random_keys(len(x), generator), random_keys(len(boosts), generator))
@@ -99,6 +116,18 @@ class SkippingKernel(Kernel):
         y, _, v = partners
         return VisitedPairs(self.cost, x, y, u, v, self.dtype, self.block, route=route)
 
+    def expectation(
+        self, x: Tensor, u: Tensor, partners: Side, values: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A row whose sum is far from the usual may have missed a heavy pair, so it is redone."""
+        sums, means = super().expectation(x, u, partners, values)
+        count = math.ceil(self.mended_share * len(x))
+        gaps, rows = (sums / sums.median()).log().abs().topk(count)
+        if len(rows := rows[gaps > -math.log(self.settings.least_sum)]):
+            whole = Kernel(**fields_of(self))
+            sums[rows], means[rows] = whole.expectation(x[rows], u[rows], partners, values)
+        return sums, means
+
 
 @dataclass(frozen=True, kw_only=True)
 class Skipping:
@@ -110,6 +139,8 @@ class Skipping:
         max_share: And so does one that would have to visit more than this share of them.
         widenings: The factors on epsilon that are tried for the blurrier plan, while each does
             better than the last.
+        usual_share: The share of the pairs that is expected to be visited, before that is known.
+        rank: A row's chances are measured against its density at this rank among some cells.
         rows_per_cell: That plan is balanced on a sample of so many rows for each cell.
         sweeps: With this many sweeps.
         pilot_rows: So many rows are summed over all pairs, to see what skipping does to a sum.
@@ -117,8 +148,10 @@ class Skipping:
         far_share: In a solver's pass, this share of the columns, which lie furthest from their
             cells' centres, choose their own visits.
         far_error: Their sums may have this many times the error.
-        mended_share: Up to this share of the rows, whose sums seem furthest off, are then summed
-            over all pairs. A row in a tail may have its mass on one pair that no centroid shows.
+        corner_share: They meet every one of this share of the rows, which lie furthest likewise.
+        mending: The rows whose sums seem furthest off are then summed over all pairs, at up to this
+            share of the pass's cost. A row in a tail may have its mass on one pair that was missed.
+        least_sum: A row seems off if its sum is under this share of its mass.
         cells: What cuts the columns into cells.
 
     Example:
@@ -130,15 +163,19 @@ class Skipping:
 
     min_pairs: int = 1 << 32
     min_points: int = 8192
-    max_share: float = 0.5
+    max_share: float = 0.35
     widenings: tuple[float, ...] = (1.6, 5.0, 15.0, 50.0, 150.0)
+    usual_share: float = 1 / 16
+    rank: int = 8
     rows_per_cell: int = 8
     sweeps: int = 3
     pilot_rows: int = 256
     min_rows: int = 2048
     far_share: float = 0.12
     far_error: float = 2.0
-    mended_share: float = 0.002
+    corner_share: float = 0.06
+    mending: float = 0.05
+    least_sum: float = 0.75
     cells: Partitioner = Partitioner()
 
     def __post_init__(self) -> None:
@@ -165,11 +202,20 @@ class Skipping:
         generator: torch.Generator,
         drawn: bool = True,
     ) -> Kernel:
-        """`kernel`, with a partition of its own."""
+        """`kernel`, with a partition of its own.
+
+        If visits are not `drawn`, single pairs are wanted. Every row then meets the far columns,
+        whose heavy pairs no centroid shows.
+        """
         if not (error and self.applies(kernel, sides)):
             return kernel
-        partition = self.cut(kernel, sides, generator).laid_out(sides[1].points)
-        return self.kernel(kernel, sides, partition, error=error, generator=generator, drawn=drawn)
+        cut, unmissable = self.cut(kernel, sides, generator), None
+        if not drawn:
+            cut = cut.pooling(unmissable := cut.remotest(self.far_share))
+        partition = cut.laid_out(sides[1].points)
+        return self.kernel(
+            kernel, sides, partition, error=error, generator=generator, drawn=drawn, unmissable=unmissable
+        )
 
     @torch.no_grad()
     @full_precision()
@@ -182,18 +228,22 @@ class Skipping:
         error: float,
         generator: torch.Generator,
         drawn: bool = True,
+        unmissable: Tensor | None = None,
         asked: Tensor | None = None,
     ) -> Kernel:
         """A kernel whose row sums have that mean relative error; this one if too few are skipped.
 
-        Unless its visits are `drawn`, all of that error is mass that is left out. If only some
-        rows will be `asked` for, the error is theirs.
+        Unless its visits are `drawn`, that error is all mass that is left out. Every row visits the
+        cells of any `unmissable` columns. If only some rows will be `asked` for, it is their error.
         """
         with meter.silenced():
             pilot = _Pilot(self, kernel, sides, partition, generator, asked=asked)
-            best = None
+            if unmissable is not None:
+                pilot.always_visit(unmissable)
+            best, share = None, self.usual_share
             for widening in self.widenings:
-                found = pilot.chances(widening, error=error, drawn=drawn)
+                found = pilot.chances(widening, error=error, drawn=drawn, share=share)
+                share = min(share, found.share)
                 if best and not found.share < best.share:
                     break
                 best = found
@@ -209,7 +259,7 @@ class Skipping:
             boosts=pilot.row_boosts,
             drawn=drawn,
             seed=int(torch.randint(1 << 62, (), generator=generator)),
-            min_rows=self.min_rows,
+            settings=self,
         )
 
 
@@ -238,10 +288,17 @@ class _Pilot:
         self.row_boosts = (source.weights * len(source.points)).clamp_min(1).log()
         usual = membership.bincount().to(target.weights) / len(target.points)
         self.cell_boosts = (self.cell_masses / usual).clamp_min(1).log()
+        self.shuffled = torch.randperm(count, generator=generator).to(self.widths.device)
         self.sample = _drawn_rows(source, settings.rows_per_cell * count, generator)
         source = source if asked is None else source.rows(asked)
         self.rows = _drawn_rows(source, settings.pilot_rows, generator)
         self.masses = self._masses(target)
+
+    def always_visit(self, columns: Tensor) -> None:
+        cells = self.partition.membership[columns]
+        self.cell_masses[cells], self.cell_boosts[cells] = 0, _CERTAIN
+        self.cell_masses /= self.cell_masses.sum()
+        self.shuffled = self.shuffled[self.cell_masses[self.shuffled] > 0]
 
     def _masses(self, target: Side) -> Tensor:
         """(pilot rows, cells): each row's shares of its mass."""
@@ -258,8 +315,11 @@ class _Pilot:
         masses = torch.zeros(len(x), len(self.widths)).index_add_(1, cells, summed(panels).cpu())
         return (masses / masses.sum(1, keepdim=True)).to(x.device)
 
-    def chances(self, widening: float, *, error: float, drawn: bool) -> Chances:
-        """Those of the plan at that times epsilon, with the least factor that keeps the error."""
+    def chances(self, widening: float, *, error: float, drawn: bool, share: float) -> Chances:
+        """Those of the plan at that times epsilon, with the least factor that keeps the error.
+
+        About that `share` of the pairs is expected to be visited.
+        """
         wide = replace(self.kernel.widened(widening), dtype=torch.float32, block=None)
         sample, centroids, v = self.sample, self.partition.centroids, None
         for _ in range(self.settings.sweeps):
@@ -270,9 +330,11 @@ class _Pilot:
                 )
             v = wide.transposed().balance(centroids, sample, v)[0]
         assert v is not None
-        cells, x = Side(centroids, self.cell_masses, v), self.rows.points
-        logs = (v - wide.cost.matrix(x.double(), centroids.double())) / wide.epsilon
-        logs -= (logs + self.cell_masses.log()).logsumexp(1, keepdim=True)
+        cells, (x, _, u), rank = Side(centroids, self.cell_masses, v), self.rows, self.settings.rank
+        # About half of a row's visits are certain.
+        landmarks = cells.rows(self.shuffled[: math.ceil(2 * rank / share)])
+        levels = _levels(wide, x, u, landmarks, rank=rank)
+        logs = (levels[:, None] + v - wide.cost.matrix(x.double(), centroids.double())) / wide.epsilon
         logs = (logs + self.cell_boosts).float()
         low, high = _LOG_FACTORS
         for _ in range(_BISECTIONS):
@@ -280,7 +342,7 @@ class _Pilot:
             enough = self._error(logs + middle, aim=error, drawn=drawn)[0] <= error
             low, high = (low, middle) if enough else (middle, high)
         found, share = self._error(logs + high, aim=error, drawn=drawn)
-        return Chances(wide, cells, self.cell_boosts, high, share, found)
+        return Chances(wide, cells, landmarks, self.cell_boosts, high, share, found)
 
     def _error(self, log_chances: Tensor, *, aim: float, drawn: bool) -> tuple[float, float]:
         """The mean error of a row's sum, and the share of the pairs that is visited."""

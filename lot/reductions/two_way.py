@@ -2,7 +2,7 @@
 
 A centroid hides a column that lies far from it, and such a column may have all its mass on one
 row. Potentials that were fitted without that pair would make it outweigh the whole plan. So the
-far columns choose among cells of rows instead, which seldom hides the same pair.
+far columns choose among cells of rows instead, and they meet the far rows for certain.
 """
 
 from dataclasses import dataclass, field, replace
@@ -18,20 +18,24 @@ from lot.reductions.sums import Detail, Entries, Sampling, Sums
 
 
 class TwoWayCells(NamedTuple):
-    """The near and the far columns, with the cells of the near ones and those of the rows."""
+    """The near and the far columns, with the cells of the near ones and those of the rows.
+
+    The far rows, which are the `corner`, are in cells of their own.
+    """
 
     near: Tensor
     far: Tensor
+    corner: Tensor
     of_near: Partition
     of_rows: Partition
 
     @classmethod
-    def of(cls, sides: Sides, cuts: tuple[Cut, Cut], *, far_share: float) -> Self:
+    def of(cls, sides: Sides, cuts: tuple[Cut, Cut], skipping: Skipping) -> Self:
         (x, _, _), (y, _, _), (rows, columns) = *sides, cuts
-        ranked = columns.remoteness.argsort(stable=True)
-        count = len(y) - max(1, int(far_share * len(y)))
-        near, far = ranked[:count].sort().values, ranked[count:].sort().values
-        return cls(near, far, columns.of_rows(near).laid_out(y[near]), rows.laid_out(x))
+        remote, corner = columns.remotest(skipping.far_share), rows.remotest(skipping.corner_share)
+        near, far = (~remote).nonzero()[:, 0], remote.nonzero()[:, 0]
+        of_near = columns.of_rows(near).laid_out(y[near])
+        return cls(near, far, corner, of_near, rows.pooling(corner).laid_out(x))
 
     def kernel(
         self,
@@ -56,6 +60,7 @@ class TwoWayCells(NamedTuple):
             self.of_rows,
             error=skipping.far_error * error,
             generator=generator,
+            unmissable=self.corner,
             asked=self.far,
         )
         return TwoWayKernel(**fields_of(kernel), cells=self, forward=forward, backward=backward)
@@ -66,7 +71,7 @@ class TwoWayKernel(Kernel):
     """Skips pairs in a pass between the whole sides that gives both marginals."""
 
     cells: TwoWayCells = field(kw_only=True)
-    forward: Kernel = field(kw_only=True)
+    forward: SkippingKernel = field(kw_only=True)
     backward: Kernel = field(kw_only=True)
 
     def sums(
@@ -81,7 +86,7 @@ class TwoWayKernel(Kernel):
         sampling: tuple[Sampling, Sampling] | None = None,
         room: int = 0,
     ) -> Sums:
-        near, far, of_near, of_rows = self.cells
+        near, far, _, of_near, of_rows = self.cells
         whole = x is of_rows.of and len(partners.points) == len(near) + len(far)
         if not whole or weights is None or values is not None or details:
             options = {"values": values, "details": details, "sampling": sampling, "room": room}

@@ -69,9 +69,9 @@ class VisitedPairs(Pairs):
         assert type(sums.regularizer) is Entropy and not sums.details
         partition, pairs = self.route.partition, self._in_order
         ordered = sums.of_columns(partition.order, partition.real)
-        library, width = self._library, 0 if sums.values is None else sums.values.shape[1]
-        for rows, cells, places in self._routed_blocks():
-            if library and library.takes(0, width):
+        library = self._library(sums)
+        for rows, cells, places in self._routed_blocks(by_library=bool(library)):
+            if library:
                 block, part = pairs.writer(rows, places, scale), ordered.part(rows, places)
                 if library.add(block, part, seconds_left(), self._routed(rows, cells)):  # type: ignore[arg-type]
                     continue
@@ -95,9 +95,9 @@ class VisitedPairs(Pairs):
             pairs.add_block((slice(0, len(rows)), places, write), own)
 
     def _search_own_rows(self, best: Tensor, where: Tensor | None, scale: float) -> None:
-        pairs = self._in_order
-        for rows, cells, places in self._routed_blocks():
-            if library := self._library:
+        pairs, library = self._in_order, self._library(None)
+        for rows, cells, places in self._routed_blocks(by_library=bool(library)):
+            if library:
                 found = (best[rows], None if where is None else where[rows], places.start)
                 write = pairs.writer(rows, places, scale)
                 if library.search(write, *found, seconds_left(), self._routed(rows, cells)):  # type: ignore[arg-type]
@@ -115,14 +115,14 @@ class VisitedPairs(Pairs):
                 where[mine.start : mine.stop]
             ]
 
-    def _routed_blocks(self) -> Iterator[tuple[slice, slice, slice]]:
+    def _routed_blocks(self, *, by_library: bool) -> Iterator[tuple[slice, slice, slice]]:
         """This rank's rows against runs of cells, with those cells' places."""
         mine, starts = own_rows(len(self.x)), self.route.partition.starts.tolist()
         count = len(starts) - 1
         # Cells that take their rows in turn had better take them all at once.
-        height = _BLOCK_POINTS if self._library else len(self.x)
+        height = _BLOCK_POINTS if by_library else len(self.x)
         width = math.ceil(count / math.ceil(starts[-1] / _BLOCK_POINTS))
-        if not self._library:
+        if not by_library:
             width = max(1, min(width, int(_MOST_VISITS / (self.route.share * (len(mine) or 1)))))
         for rows in spans(mine.start, mine.stop, height):
             for cells in spans(0, count, width):
@@ -132,10 +132,9 @@ class VisitedPairs(Pairs):
                 meter.report_pass(done, len(mine) * count)
                 yield rows, cells, slice(starts[cells.start], starts[cells.stop])
 
-    @cached_property
-    def _library(self) -> Native | None:
+    def _library(self, sums: Sums | None) -> Native | None:
         """The C library, unless it is not there or the cells need centres of their own."""
-        fused = self.fused(self.writer(slice(1), slice(1), 1.0))
+        fused = self.fused(self.writer(slice(1), slice(1), 1.0), sums)
         return fused if isinstance(fused, Native) and not self.block else None
 
     def _routed(self, rows: slice, cells: slice) -> Routed:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -401,19 +402,29 @@ class Plan:
         return Draws(self.solution)
 
     def matches(
-        self, mass: float | None, top_k: int | None, most_entries: float = MAX_SPARSE_ENTRIES
+        self,
+        mass: float | None,
+        top_k: int | None,
+        most_entries: float = MAX_SPARSE_ENTRIES,
+        *,
+        tol: float | None = None,
     ) -> Iterator[Matches]:
         """The entries of `sparse`, some rows at a time."""
         self._require_discrete("sparse()", "plan.sample(n)")
         require_selection(mass, top_k)
         if not 1e-20 < (total := self.mass if self.problem.kernel.balanced else 1.0) < math.inf:
             raise ValueError(_COLLAPSED)
-        return self.coupling.entries(
+        return self._within(tol).entries(
             mass=mass or _DEFAULT_MASS, top_k=top_k, total=total, max_entries=most_entries
         )
 
     def sparse(
-        self, *, mass: float | None = None, top_k: int | None = None, progress: Shown = "auto"
+        self,
+        *,
+        mass: float | None = None,
+        top_k: int | None = None,
+        tol: float | None = None,
+        progress: Shown = "auto",
     ) -> Any:
         """The largest entries of `dense()`, as a CSR matrix of SciPy's or, for tensors, of torch's.
 
@@ -423,6 +434,7 @@ class Plan:
         Args:
             mass: Keep the fewest entries that hold this share of each row; by default 0.99.
             top_k: Keep this many entries of each row instead.
+            tol: As in `push`.
             progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
 
         Example:
@@ -432,7 +444,7 @@ class Plan:
         """
         dtype = np.dtype(np.float64 if self.kind.dtype == torch.float64 else np.float32)
         with metered("sparse", progress):
-            values, columns, starts = compressed(self.matches(mass, top_k), dtype)
+            values, columns, starts = compressed(self.matches(mass, top_k, tol=tol), dtype)
         shape = self.problem.shape
         if self.kind.numpy:
             from scipy.sparse import csr_array
@@ -442,8 +454,17 @@ class Plan:
         with warnings.catch_warnings(action="ignore"):  # Torch calls its CSR a beta.
             return torch.sparse_csr_tensor(*parts, shape, check_invariants=False)  # type: ignore[call-arg, arg-type]
 
-    def push(self, values: ArrayLike, *, progress: Shown = "auto") -> ArrayLike:
+    def push(
+        self, values: ArrayLike, *, tol: float | None = None, progress: Shown = "auto"
+    ) -> ArrayLike:
         """E[values | y] for each target row: (n, ...) values on the source -> (m, ...).
+
+        Args:
+            values: A number, or an array, for each source row.
+            tol: Past 2^32 pairs, an entropic plan skips those that carry next to no mass. This is
+                the mean error in a row's mass that it may cause. By default it is half of the
+                plan's own `tol`; with 0, every pair is visited.
+            progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
 
         Example:
             >>> import lot
@@ -452,16 +473,23 @@ class Plan:
         """
         self._require_discrete("push()", "plan.sample(n)")
         with metered("push", progress):
-            return pulled(self.coupling.reversed(), values, "the source")
+            return pulled(self._within(tol, reverse=True), values, "the source")
 
-    def pull(self, values: ArrayLike, *, progress: Shown = "auto") -> ArrayLike:
+    def pull(
+        self, values: ArrayLike, *, tol: float | None = None, progress: Shown = "auto"
+    ) -> ArrayLike:
         """E[values | x] for each source row: (m, ...) values on the target -> (n, ...)."""
         self._require_discrete("pull()", "plan.barycentric(x)")
         with metered("pull", progress):
-            return pulled(self.coupling, values, "the target")
+            return pulled(self._within(tol), values, "the target")
 
     def transfer_labels(
-        self, labels: ArrayLike = None, *, missing: Any = None, progress: Shown = "auto"
+        self,
+        labels: ArrayLike = None,
+        *,
+        missing: Any = None,
+        tol: float | None = None,
+        progress: Shown = "auto",
     ) -> tuple[ArrayLike, ArrayLike]:
         """Each target row's likeliest class (m,), and every class's probability (m, classes).
 
@@ -472,6 +500,7 @@ class Plan:
             labels: The source's (n,) classes; by default those that it came with. None, NaN and ""
                 are missing labels.
             missing: Another value that means so, such as -1.
+            tol: As in `push`.
             progress: Whether to show a bar; "auto" does so in a terminal or a notebook.
 
         Example:
@@ -483,7 +512,7 @@ class Plan:
         self._require_discrete("transfer_labels()", "plan.sample(n)")
         with metered("labels", progress):
             return pulled_labels(
-                self.coupling.reversed(),
+                self._within(tol, reverse=True),
                 labels,
                 "the source",
                 missing=missing,
@@ -496,6 +525,7 @@ class Plan:
         target_labels: ArrayLike = None,
         *,
         missing: Any = None,
+        tol: float | None = None,
     ) -> Any:
         """The mass that goes from each class of the source to each of the target, as a DataFrame.
 
@@ -505,6 +535,7 @@ class Plan:
             source_labels: The source's (n,) classes; by default those that it came with.
             target_labels: The target's (m,) classes.
             missing: A value that means no label, beside None, NaN and "".
+            tol: As in `push`.
 
         Example:
             >>> import lot
@@ -515,7 +546,7 @@ class Plan:
         """
         self._require_discrete("transitions()", "plan.sample(n)")
         with metered("transitions"):
-            return transition_table(self.coupling, source_labels, target_labels, missing=missing)
+            return transition_table(self._within(tol), source_labels, target_labels, missing=missing)
 
     def novelty(self) -> ArrayLike:
         """For each target row, how unlike anything in the source it is, (m,).
@@ -554,6 +585,15 @@ class Plan:
                 raise ValueError(_COLLAPSED)
             matrix /= total
         return self.kind.restore(matrix)
+
+    def _within(self, tol: float | None, *, reverse: bool = False) -> Coupling:
+        """The coupling that answers a question to that tolerance."""
+        if tol is not None and not (isinstance(tol, Real) and 0 <= tol < 1):
+            raise ValueError(
+                f"tol is a share of a row's mass, so it must be in [0, 1), not {tol!r}"
+            )
+        coupling = self.coupling.reversed() if reverse else self.coupling
+        return coupling.skipping(self.tol / 2 if tol is None else tol)
 
     def require_points(self, question: str) -> None:
         if not self.problem.kernel.cost.geometric:

@@ -47,6 +47,8 @@ class CheckedPass:
             be the last, and lists no entries.
         max_plain_error: Up to this estimate, rows are taken to have about their right sums when
             entries are chosen. Otherwise their sums are estimated first.
+        max_verified_pairs: Up to here a whole pass is cheap enough to confirm the answer of those
+            that skip, and to take over from them if one is slow.
         noise_aim: A pass that skips may be off in its sums by this share of the tolerance.
         noise_gain: Or by this share of the error before it, as its model gains no more than that.
         noise_cut: The factor on that noise for each pass that has been slow.
@@ -55,8 +57,9 @@ class CheckedPass:
     previewed_rows: int = 128
     last_pass_error: float = 0.85
     max_plain_error: float = 0.2
+    max_verified_pairs: int = 1 << 34
     noise_aim: float = 0.5
-    noise_gain: float = 0.12
+    noise_gain: float = 0.15
     noise_cut: float = 0.6
 
     def over_all_pairs(self, turn: Turn) -> Found:
@@ -75,9 +78,14 @@ class CheckedPass:
     ) -> Found:
         """The figures come from some rows and columns, each summed over all of its pairs."""
         kernel, arranged, sides, _, budget, count = turn
+        verifiable = len(sides[0].points) * len(sides[1].points) <= self.max_verified_pairs
+        if verifiable and slow_passes:
+            return self.over_all_pairs(turn)
         survey = MarginalCheck().survey(kernel, sides, seed=budget.seed, give_up_above=budget.tol)
         figures = Diagnostics.of(survey.totals)
         error, found = figures.marginal_error, Found(figures.marginal_error, figures.dual_objective)
+        if verifiable and error <= self.last_pass_error * budget.tol:
+            return self.over_all_pairs(turn)
         if figures.within(budget.tol) or not error < math.inf or budget.deadline.passed():
             return found
         # A few rows with huge sums are soon mended, and say nothing of the rest.

@@ -46,7 +46,6 @@ class SparseSinkhorn(CloudSolver):
         max_widening: They need a start that was made at less than this many times epsilon.
         max_rise: In epsilons. A potential that a model raises by more is checked on all pairs.
         max_rebalanced: But no more than this share of a side is.
-        least_sum: After a pass that skipped, so is one whose sum was under this share of its mass.
         checks: How a pass tells the error, and how exact one that skips must be.
         sampled: What starts a problem whose passes skip.
         model: How a pass lists entries.
@@ -74,7 +73,6 @@ class SparseSinkhorn(CloudSolver):
     max_widening: float = 2.0
     max_rise: float = 3.0
     max_rebalanced: float = 1 / 16
-    least_sum: float = 0.75
     checks: CheckedPass = CheckedPass()
     sampled: SampledStart = SampledStart()
     model: SparseModel = SparseModel()
@@ -237,7 +235,7 @@ class SparseSinkhorn(CloudSolver):
             arrangement.applied(given),
             (rows.of_rows(orders[0]), columns.of_rows(orders[1])),
         )
-        return arrangement, sides, TwoWayCells.of(sides, cuts, far_share=self.skipping.far_share)
+        return arrangement, sides, TwoWayCells.of(sides, cuts, self.skipping)
 
     def _solve_model(self, kernel: Kernel, listing: ListingPass, *, tol: float) -> Sides:
         source, target = listing.sides
@@ -261,8 +259,8 @@ class SparseSinkhorn(CloudSolver):
         share = self.max_rebalanced
         if isinstance(kernel, TwoWayKernel):
             found = (sums / kernel.row_marginal.density(before)).log()
-            doubts = doubts.maximum(found / math.log(self.least_sum))
-            share = min(share, self.skipping.mended_share)
+            doubts = doubts.maximum(found / math.log(self.skipping.least_sum))
+            share = min(share, kernel.forward.mended_share)
         highest, rows = doubts.topk(math.ceil(share * len(doubts)))
         return torch.cat([rows[highest > 1], untrusted(sums)]).unique()
 
