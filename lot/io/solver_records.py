@@ -14,6 +14,7 @@ from lot.solvers.linear.checked_pass import CheckedPass
 from lot.solvers.linear.far_rows import FarRows
 from lot.solvers.linear.gap_repair import GapRepair
 from lot.solvers.linear.local_blocks import LocalBlocks
+from lot.solvers.linear.mending import Mending
 from lot.solvers.linear.multiscale import Multiscale
 from lot.solvers.linear.sinkhorn import Sinkhorn
 from lot.solvers.linear.sparse import SparseSinkhorn
@@ -46,6 +47,7 @@ _SETTINGS = (
     LocalBlocks,
     CheckedPass,
     SampledStart,
+    Mending,
     Skipping,
     Partitioner,
     Quantizer,

@@ -214,7 +214,13 @@ class Skipping:
             cut = cut.pooling(unmissable := cut.remotest(self.far_share))
         partition = cut.laid_out(sides[1].points)
         return self.kernel(
-            kernel, sides, partition, error=error, generator=generator, drawn=drawn, unmissable=unmissable
+            kernel,
+            sides,
+            partition,
+            error=error,
+            generator=generator,
+            drawn=drawn,
+            unmissable=unmissable,
         )
 
     @torch.no_grad()
@@ -334,7 +340,9 @@ class _Pilot:
         # About half of a row's visits are certain.
         landmarks = cells.rows(self.shuffled[: math.ceil(2 * rank / share)])
         levels = _levels(wide, x, u, landmarks, rank=rank)
-        logs = (levels[:, None] + v - wide.cost.matrix(x.double(), centroids.double())) / wide.epsilon
+        logs = (
+            levels[:, None] + v - wide.cost.matrix(x.double(), centroids.double())
+        ) / wide.epsilon
         logs = (logs + self.cell_boosts).float()
         low, high = _LOG_FACTORS
         for _ in range(_BISECTIONS):

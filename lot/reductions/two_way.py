@@ -6,71 +6,56 @@ far columns choose among cells of rows instead, and they meet the far rows for c
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from lot.reductions.kernel import Kernel, Side, Sides
-from lot.reductions.partition import Cut, Partition
+from lot.reductions.partition import Cut
 from lot.reductions.skipping import Skipping, SkippingKernel, fields_of
 from lot.reductions.sums import Detail, Entries, Sampling, Sums
 
 
-class TwoWayCells(NamedTuple):
-    """The near and the far columns, with the cells of the near ones and those of the rows.
-
-    The far rows, which are the `corner`, are in cells of their own.
-    """
-
-    near: Tensor
-    far: Tensor
-    corner: Tensor
-    of_near: Partition
-    of_rows: Partition
-
-    @classmethod
-    def of(cls, sides: Sides, cuts: tuple[Cut, Cut], skipping: Skipping) -> Self:
-        (x, _, _), (y, _, _), (rows, columns) = *sides, cuts
-        remote, corner = columns.remotest(skipping.far_share), rows.remotest(skipping.corner_share)
-        near, far = (~remote).nonzero()[:, 0], remote.nonzero()[:, 0]
-        of_near = columns.of_rows(near).laid_out(y[near])
-        return cls(near, far, corner, of_near, rows.pooling(corner).laid_out(x))
-
-    def kernel(
-        self,
-        skipping: Skipping,
-        kernel: Kernel,
-        sides: Sides,
-        *,
-        error: float,
-        generator: torch.Generator,
-    ) -> Kernel:
-        """One whose sums have that mean relative error; the given one if too few are skipped."""
-        source, target = sides
-        near = target.rows(self.near)._replace(points=self.of_near.of)
-        forward = skipping.kernel(
-            kernel, (source, near), self.of_near, error=error, generator=generator
-        )
-        if not isinstance(forward, SkippingKernel):
-            return kernel
-        backward = skipping.kernel(
-            kernel.transposed(),
-            (target, source),
-            self.of_rows,
-            error=skipping.far_error * error,
-            generator=generator,
-            unmissable=self.corner,
-            asked=self.far,
-        )
-        return TwoWayKernel(**fields_of(kernel), cells=self, forward=forward, backward=backward)
+def two_way_kernel(
+    skipping: Skipping,
+    kernel: Kernel,
+    sides: Sides,
+    cuts: tuple[Cut, Cut],
+    *,
+    error: float,
+    generator: torch.Generator,
+) -> Kernel:
+    """One whose sums have that mean relative error; the given one if too few are skipped."""
+    (source, target), (rows, columns) = sides, cuts
+    remote = columns.remotest(skipping.far_share)
+    near, far = (~remote).nonzero()[:, 0], remote.nonzero()[:, 0]
+    partners = target.rows(near)
+    cells = columns.of_rows(near).laid_out(partners.points)
+    forward = skipping.kernel(kernel, (source, partners), cells, error=error, generator=generator)
+    if not isinstance(forward, SkippingKernel):
+        return kernel
+    corner = rows.remotest(skipping.corner_share)
+    backward = replace(skipping, max_share=1.0, pilot_rows=skipping.pilot_rows // 2).kernel(
+        kernel.transposed(),
+        (target, source),
+        rows.pooling(corner).laid_out(source.points),
+        error=skipping.far_error * error,
+        generator=generator,
+        unmissable=corner,
+        asked=far,
+    )
+    return TwoWayKernel(**fields_of(kernel), near=near, far=far, forward=forward, backward=backward)
 
 
 @dataclass(frozen=True)
 class TwoWayKernel(Kernel):
-    """Skips pairs in a pass between the whole sides that gives both marginals."""
+    """Skips pairs in a pass between the whole sides that gives both marginals.
 
-    cells: TwoWayCells = field(kw_only=True)
+    The rows visit the `near` columns by the `forward` kernel. The `far` ones visit the rows.
+    """
+
+    near: Tensor = field(kw_only=True)
+    far: Tensor = field(kw_only=True)
     forward: SkippingKernel = field(kw_only=True)
     backward: Kernel = field(kw_only=True)
 
@@ -86,15 +71,15 @@ class TwoWayKernel(Kernel):
         sampling: tuple[Sampling, Sampling] | None = None,
         room: int = 0,
     ) -> Sums:
-        near, far, _, of_near, of_rows = self.cells
-        whole = x is of_rows.of and len(partners.points) == len(near) + len(far)
+        near, far = self.near, self.far
+        whole = x is self.forward.source and len(partners.points) == len(near) + len(far)
         if not whole or weights is None or values is not None or details:
             options = {"values": values, "details": details, "sampling": sampling, "room": room}
             return super().sums(x, u, partners, weights=weights, **options)  # type: ignore[arg-type]
         ahead = self.forward.sums(
             x,
             u,
-            partners.rows(near)._replace(points=of_near.of),
+            partners.rows(near)._replace(points=self.forward.partition.of),
             weights=weights,
             sampling=sampling and (sampling[0], sampling[1].part(near)),
             room=room,

@@ -546,7 +546,9 @@ class Plan:
         """
         self._require_discrete("transitions()", "plan.sample(n)")
         with metered("transitions"):
-            return transition_table(self._within(tol), source_labels, target_labels, missing=missing)
+            return transition_table(
+                self._within(tol), source_labels, target_labels, missing=missing
+            )
 
     def novelty(self) -> ArrayLike:
         """For each target row, how unlike anything in the source it is, (m,).

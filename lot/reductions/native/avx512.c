@@ -29,6 +29,8 @@ static inline Floats scaled(Floats p, Floats whole, Floats shifted) {
     (void)shifted;
     return _mm512_scalef_ps(p, whole);
 }
+#define HAS_FRACTION /* What t has above its floor, which `scaled` then takes from t itself. */
+static inline Floats fraction(Floats t) { return _mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF); }
 static inline Floats converted(Floats integers) { return _mm512_cvtepi32_ps((__m512i)integers); }
 
 #include "tile.h"

@@ -23,7 +23,7 @@ INLINE void queue_up(const Columns *columns, Task *task, int64_t start, int64_t 
         EACH_ROW EACH_VECTOR {
             Floats bits = lesser(spread(0), greater(spread(FLOOR), t[r][v]));
             uint32_t key = route->row_keys[top + r < stop ? top + r : top];
-            chosen[r] |= drawn(power_of_two(bits) * SURE, keys[v], key) << (v * LANES);
+            chosen[r] |= drawn(rough_power_of_two(bits) * SURE, keys[v], key) << (v * LANES);
             bits *= compensation;
             memcpy(shifts[r] + v * LANES, &bits, sizeof bits);
         }

@@ -8,6 +8,7 @@
 #include <math.h>
 #include <string.h>
 
+#define NOISY -1 /* In place of the rule EXPONENTIAL, for the plain sums of visits that are drawn. */
 #define WIDTH (LANES * VECTORS)
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 8")
@@ -42,6 +43,20 @@ INLINE Floats power_of_two(Floats t) {
     Floats shifted = t + rounder, whole = shifted - rounder, f = t - whole;
     Floats p = ((0.00132647273f * f + 0.00967151277f) * f + 0.0555073374f) * f + 0.240222421f;
     return scaled((p * f + 0.693146978f) * f + 1.0f, whole, shifted);
+}
+
+/* 2^t to one part in 10^4, for sums that are far noisier than that. */
+INLINE Floats rough_power_of_two(Floats t) {
+#ifdef HAS_FRACTION
+    Floats f = fraction(t), whole = t, shifted = t;
+    Floats p = ((0.0780245227f * f + 0.226067155f) * f + 0.695833541f) * f + 0.999925219f;
+#else
+    const float rounder = 12582912.0f;
+    Floats shifted = greater(spread(FLOOR), t) + rounder, whole = shifted - rounder;
+    Floats f = greater(spread(FLOOR), t) - whole;
+    Floats p = ((0.0551716691f * f + 0.242611122f) * f + 0.693260985f) * f + 0.999928074f;
+#endif
+    return scaled(p, whole, shifted);
 }
 
 /* The floor of the logarithm to the base 2, without a call that would empty the registers. */
@@ -80,18 +95,45 @@ INLINE void sample(const Pass *p, Task *task, const Row *row, int64_t column, co
     }
 }
 
+/* The same chances at a third of the cost: the pairs of a lane share one random number, and lie end
+ * to end along it. A route's visits are random anyway, so no caller depends on the pairs' own. */
+INLINE void sample_by_lanes(const Pass *p, Task *task, const Row *row, int64_t column,
+                            const Floats *lines, const Floats h[VECTORS]) {
+    const Floats *rates = lines + RATES * VECTORS, keys = lines[KEYS * VECTORS];
+    Floats together = h[0] * (rates[0] + row->rate);
+    EACH_VECTOR if (v) together += h[v] * (rates[v] + row->rate);
+    uint64_t chosen = drawn(together, keys, row->key);
+    if (!chosen) return;
+    float densities[WIDTH];
+    EACH_VECTOR memcpy(densities + v * LANES, &h[v], sizeof(Floats));
+    for (; chosen; chosen &= chosen - 1) {
+        int lane = __builtin_ctzll(chosen);
+        float left = (float)(((Bits)lines[KEYS * VECTORS])[lane] * row->key & INT32_MAX);
+        for (int place = lane; place < WIDTH; place += LANES) {
+            float chance = densities[place] * (rates[place / LANES][lane] + row->rate);
+            if (chance < SURE && (left -= chance) >= 0) continue;
+            list(p, task, row->index, column + place, densities[place]);
+            if (left < 0) left += SURE;
+        }
+    }
+}
+
 INLINE void add_up(const Pass *p, Task *task, Row *row, int64_t column, const Floats *lines,
                    const Floats t[VECTORS], const int rule, const int plain) {
     const Floats *weights = lines + WEIGHTS * VECTORS;
     Floats h[VECTORS], sum = row->sum;
     EACH_VECTOR {
         h[v] = rule == RECTIFIED ? lesser(spread(1e15f), greater(spread(0), t[v]))
+               : rule == NOISY   ? rough_power_of_two(lesser(spread(CEILING), t[v]))
                                  : power_of_two(lesser(spread(CEILING), greater(spread(FLOOR), t[v])));
         sum += h[v] * weights[v];
     }
     row->sum = sum;
     if (task->column_sums) EACH_VECTOR((Floats *)(task->column_sums + column))[v] += h[v] * row->weight;
-    if (p->room) sample(p, task, row, column, lines, h);
+    if (p->room && rule == NOISY)
+        sample_by_lanes(p, task, row, column, lines, h);
+    else if (p->room)
+        sample(p, task, row, column, lines, h);
     if (plain) return;
     Floats masses[VECTORS];
     EACH_VECTOR masses[v] = h[v] * weights[v];
@@ -200,7 +242,7 @@ INLINE void open_row(const Pass *p, Row *row, int64_t i, const int rule) {
     row->key = p->room ? p->row_keys[i] : 0;
     row->largest = spread(-INFINITY);
     row->floor = rule == TOP ? p->best[(i + 1) * p->k - 1] : 0;
-    if (rule == EXPONENTIAL) {
+    if (rule == EXPONENTIAL || rule == NOISY) {
         float least = (float)(p->row_sums[i] * p->negligible);
         if (least * row->rate > UNLIKELY * SURE) least = UNLIKELY * SURE / row->rate;
         row->floor = exponent(least) > FLOOR ? exponent(least) : FLOOR;
@@ -251,6 +293,7 @@ MEETING(find_largest, LARGEST, 1)
 MEETING(find_top, TOP, 1)
 MEETING(sum_rectified, RECTIFIED, 0)
 MEETING(sum_plainly, EXPONENTIAL, 1)
+MEETING(sum_noisily, NOISY, 1)
 MEETING(sum_in_detail, EXPONENTIAL, 0)
 
 static void meet_all(const Columns *columns, Task *task, Meeting *meeting) {
@@ -273,6 +316,7 @@ void RUN(const Columns *columns, Task *task) {
                        : p->rule == TOP       ? find_top
                        : p->rule == RECTIFIED ? sum_rectified
                        : p->details || p->k   ? sum_in_detail
+                       : p->compensated       ? sum_noisily
                                               : sum_plainly;
     (p->route ? meet_along_route : meet_all)(columns, task, meeting);
 }

@@ -74,6 +74,7 @@ class MarginalCheck:
         *,
         seed: int,
         give_up_above: float = math.inf,
+        tol: float = 0.0,
         drawn: tuple[bool, bool] = (False, False),
         known_sums: tuple[Tensor, Tensor] | None = None,
     ) -> Survey:
@@ -84,6 +85,7 @@ class MarginalCheck:
             sides: The points with their potentials.
             seed: Chooses the sample.
             give_up_above: An error of over twice this is not worth knowing well.
+            tol: An error just under this is worth knowing better, until it is clearly under.
             drawn: Which sides are draws of a continuous measure, whose noise is not to count.
             known_sums: The row sums and the column sums, if a solver has them.
         """
@@ -98,7 +100,7 @@ class MarginalCheck:
             for probe, known in zip(probes, known_sums or block_sums, strict=True):
                 if len(probe.parts) == 1:
                     probe.know_all(known[:, None])
-        imbalance, variance = self._imbalance(probes, give_up_above)
+        imbalance, variance = self._imbalance(probes, give_up_above=give_up_above, tol=tol)
 
         # c = u + v - slack. The means of u and v are exact, so only small terms are sampled.
         rows, columns = (Residuals(probe.rows, probe.residuals()) for probe in probes)
@@ -131,7 +133,7 @@ class MarginalCheck:
         )
 
     def _imbalance(
-        self, probes: tuple["_Probe", "_Probe"], give_up_above: float
+        self, probes: tuple["_Probe", "_Probe"], *, give_up_above: float, tol: float
     ) -> tuple[float, float]:
         """The mean of both sides' E|sum - wanted|, and the variance of that estimate."""
         count = self.min_rows
@@ -140,7 +142,10 @@ class MarginalCheck:
                 probe.extend_to(max(count, self.exact_pairs // len(probe.other.points)))
             (first, first_variance), (second, second_variance) = (p.imbalance() for p in probes)
             imbalance, variance = (first + second) / 2, (first_variance + second_variance) / 4
-            shortfall = variance / max(self.relative_uncertainty * imbalance, 1e-7) ** 2
+            wanted = self.relative_uncertainty * imbalance
+            if imbalance < tol:
+                wanted = min(wanted, (tol - imbalance) / 2)
+            shortfall = variance / max(wanted, 1e-7) ** 2
             if not shortfall > 1 or count >= self.max_rows or imbalance > 2 * give_up_above:
                 return imbalance, variance
             done = max(count, min((one.drawn for one in probes if not one.exact), default=0))

@@ -76,6 +76,7 @@ def _measure_by_sums(
         discount.applied(coupling.sides),
         seed=seed,
         give_up_above=give_up_above,
+        tol=certify_below if problem.discrete else 0.0,
         drawn=(source_drawn, target_drawn),
         known_sums=None if discount else known_sums,
     )

@@ -1,7 +1,7 @@
 """One turn of the sparse solver: see how far off the potentials are, and list the next model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -9,12 +9,34 @@ from torch import Tensor
 
 from lot.geometry.randomness import stratified_rows, stream
 from lot.reductions.kernel import Kernel, Sides
+from lot.reductions.partition import Cut
 from lot.reductions.skipping import Skipping
-from lot.reductions.two_way import TwoWayCells
+from lot.reductions.two_way import two_way_kernel
 from lot.solvers.budget import Budget
 from lot.solvers.checks.figures import Diagnostics
 from lot.solvers.checks.marginals import MarginalCheck
 from lot.solvers.linear.sparse_model import ListingPass, SparseModel
+
+
+class History(NamedTuple):
+    """What a resumed solve needs to know of its earlier passes.
+
+    Attributes:
+        error: The last one's.
+        hiding_passes: Those that were found to have skipped heavy pairs. The first does not count,
+            as a rough start makes such pairs anywhere.
+        last_hid: Whether the last one was.
+    """
+
+    passes: int = 0
+    error: float = math.inf
+    slow_passes: int = 0
+    hiding_passes: int = 0
+    last_hid: bool = False
+
+    def after(self, error: float, *, slow: bool, hid_mass: bool) -> "History":
+        hiding = self.hiding_passes + (hid_mass and self.passes > 0)
+        return History(self.passes + 1, error, self.slow_passes + slow, hiding, hid_mass)
 
 
 class Turn(NamedTuple):
@@ -25,7 +47,7 @@ class Turn(NamedTuple):
     sides: Sides
     model: SparseModel
     budget: Budget
-    earlier_passes: int
+    history: History
 
 
 class Found(NamedTuple):
@@ -51,7 +73,13 @@ class CheckedPass:
             that skip, and to take over from them if one is slow.
         noise_aim: A pass that skips may be off in its sums by this share of the tolerance.
         noise_gain: Or by this share of the error before it, as its model gains no more than that.
+        last_noise: If that is under this many times the aim, the pass takes the aim itself.
         noise_cut: The factor on that noise for each pass that has been slow.
+        max_hidden_mass: As a share of the tolerance. If heavy pairs with more mass turn out to have
+            been skipped, others will have been that no sample of rows would show. The answer of
+            such a pass is not accepted.
+        corner_growth: The shares of the far rows and columns then grow by this factor.
+        max_corner: If more than this share of the columns would be far, passes skip nothing.
     """
 
     previewed_rows: int = 128
@@ -60,11 +88,16 @@ class CheckedPass:
     max_verified_pairs: int = 1 << 34
     noise_aim: float = 0.5
     noise_gain: float = 0.15
+    last_noise: float = 2.0
     noise_cut: float = 0.6
+    max_hidden_mass: float = 0.25
+    corner_growth: float = 2.2
+    max_corner: float = 0.6
 
     def over_all_pairs(self, turn: Turn) -> Found:
-        kernel, arranged, sides, _, budget, count = turn
-        preview = self._previewed_error(kernel, sides, stream(budget.seed, "preview", count))
+        kernel, arranged, sides, _, budget, history = turn
+        generator = stream(budget.seed, "preview", history.passes)
+        preview = self._previewed_error(kernel, sides, generator)
         if preview <= self.last_pass_error * budget.tol:
             found = _measured(kernel, sides, arranged.marginals(*sides))
             if found.marginal_error <= budget.tol:
@@ -74,37 +107,52 @@ class CheckedPass:
         return found._replace(listing=listing) if budget.tol < found.marginal_error else found
 
     def over_some_pairs(
-        self, turn: Turn, skipping: Skipping, cells: TwoWayCells, *, slow_passes: int
+        self, turn: Turn, skipping: Skipping, cuts: tuple[Cut, Cut], as_given: Sides
     ) -> Found:
-        """The figures come from some rows and columns, each summed over all of its pairs."""
-        kernel, arranged, sides, _, budget, count = turn
+        """The figures come from some rows and columns, each summed over all of its pairs.
+
+        The sides `as_given` are in their own order, so that the plan's check draws the same ones.
+        """
+        kernel, arranged, sides, _, budget, history = turn
         verifiable = len(sides[0].points) * len(sides[1].points) <= self.max_verified_pairs
-        if verifiable and slow_passes:
+        growth = self.corner_growth**history.hiding_passes
+        if (verifiable and history.slow_passes) or growth * skipping.far_share > self.max_corner:
             return self.over_all_pairs(turn)
-        survey = MarginalCheck().survey(kernel, sides, seed=budget.seed, give_up_above=budget.tol)
-        figures = Diagnostics.of(survey.totals)
+        totals, residuals = MarginalCheck().survey(
+            kernel, as_given, seed=budget.seed, give_up_above=budget.tol, tol=budget.tol
+        )
+        figures = Diagnostics.of(totals)
         error, found = figures.marginal_error, Found(figures.marginal_error, figures.dual_objective)
-        if verifiable and error <= self.last_pass_error * budget.tol:
-            return self.over_all_pairs(turn)
-        if figures.within(budget.tol) or not error < math.inf or budget.deadline.passed():
+        if figures.within(budget.tol):
+            if verifiable:
+                return self.over_all_pairs(turn)
+            if not history.last_hid:
+                return found
+        if not error < math.inf or budget.deadline.passed():
             return found
         # A few rows with huge sums are soon mended, and say nothing of the rest.
-        usual = sum(
-            float(one.excess.abs().minimum(one.rows.weights).sum()) for one in survey.residuals
-        )
-        noise = max(self.noise_aim * budget.tol, self.noise_gain * min(error, usual / 2))
-        rule = cells.kernel(
-            skipping,
+        usual = sum(float(one.excess.abs().minimum(one.rows.weights).sum()) for one in residuals)
+        noise, least = self.noise_gain * min(error, usual / 2), self.noise_aim * budget.tol
+        if noise < self.last_noise * least:
+            # This pass may be the last, unless its model adds as much error as its sums.
+            noise, turn = least, turn._replace(model=turn.model.finer(sides))
+        rule = two_way_kernel(
+            replace(
+                skipping,
+                far_share=growth * skipping.far_share,
+                corner_share=growth * skipping.corner_share,
+            ),
             arranged,
             sides,
-            error=noise * self.noise_cut**slow_passes,
-            generator=stream(budget.seed, "visits", count),
+            cuts,
+            error=noise * self.noise_cut**history.slow_passes,
+            generator=stream(budget.seed, "visits", history.passes),
         )
         return found._replace(listing=self._listed(turn, rule, error=error))
 
     def _listed(self, turn: Turn, rule: Kernel, *, error: float) -> ListingPass:
         listing = ListingPass(turn.model, rule, turn.sides)
-        generator = stream(turn.budget.seed, "model", turn.earlier_passes)
+        generator = stream(turn.budget.seed, "model", turn.history.passes)
         listing.run(estimate_sums=not error <= self.max_plain_error, generator=generator)
         return listing
 

@@ -8,15 +8,16 @@ from torch import Tensor
 
 from lot.geometry.randomness import stream
 from lot.problems.problem import Problem
-from lot.reductions.kernel import Kernel, Side, Sides, untrusted
+from lot.reductions.kernel import Kernel, Sides
+from lot.reductions.partition import Cut
 from lot.reductions.skipping import Skipping
-from lot.reductions.two_way import TwoWayCells, TwoWayKernel
 from lot.solvers.base import CloudSolver
 from lot.solvers.budget import Budget
 from lot.solvers.checks.certificate import CostCertificate
 from lot.solvers.events import Iteration
-from lot.solvers.linear.checked_pass import CheckedPass, Turn
+from lot.solvers.linear.checked_pass import CheckedPass, History, Turn
 from lot.solvers.linear.local_blocks import Arrangement, LocalBlocks
+from lot.solvers.linear.mending import Mended, Mending
 from lot.solvers.linear.sinkhorn import Sinkhorn, cold_widening
 from lot.solvers.linear.sparse_model import ListingPass, ModelSweeper, SparseModel
 from lot.solvers.linear.sparse_start import SampledStart, lowered
@@ -44,8 +45,7 @@ class SparseSinkhorn(CloudSolver):
         model_sweeps: The most sweeps on one model.
         min_sparsity: Models pay off if they list at most one pair in this many.
         max_widening: They need a start that was made at less than this many times epsilon.
-        max_rise: In epsilons. A potential that a model raises by more is checked on all pairs.
-        max_rebalanced: But no more than this share of a side is.
+        mending: What is done after each model, for rows of which it knew too little.
         checks: How a pass tells the error, and how exact one that skips must be.
         sampled: What starts a problem whose passes skip.
         model: How a pass lists entries.
@@ -71,8 +71,7 @@ class SparseSinkhorn(CloudSolver):
     model_sweeps: int = 60
     min_sparsity: int = 16
     max_widening: float = 2.0
-    max_rise: float = 3.0
-    max_rebalanced: float = 1 / 16
+    mending: Mending = Mending()
     checks: CheckedPass = CheckedPass()
     sampled: SampledStart = SampledStart()
     model: SparseModel = SparseModel()
@@ -172,31 +171,26 @@ class SparseSinkhorn(CloudSolver):
             u, v = arrangement.restored((arranged[0].potential, arranged[1].potential))
             return given[0].with_potential(u), given[1].with_potential(v)
 
-        given, cells = sides, None
+        given, cuts = sides, None
         if self.skipping.applies(kernel, sides):
-            arrangement, sides, cells = self._in_cells(arrangement, sides, seed=budget.seed)
-        else:
-            sides = arrangement.applied(sides)
-        count, slow_passes = int(state.get("passes", 0)), int(state.get("slow_passes", 0))
-        last_error, best = state.get("error", math.inf), None
-        tails = self.tails.rows_of(kernel, sides)
-        while count < self.max_passes and slow_passes < self.max_slow_passes:
+            arrangement, cuts = self._in_cells(arrangement, sides, seed=budget.seed)
+        sides, best = arrangement.applied(sides), None
+        history, tails = History(**state), self.tails.rows_of(kernel, sides)  # type: ignore[arg-type]
+        while history.passes < self.max_passes and history.slow_passes < self.max_slow_passes:
             if tails:
-                sides = self.tails.solved(kernel, sides, tails, budget, first=not count)
-            turn = Turn(kernel, arrangement.kernel, sides, self.model, budget, count)
+                sides = self.tails.solved(kernel, sides, tails, budget, first=not history.passes)
+            turn = Turn(kernel, arrangement.kernel, sides, self.model, budget, history)
             with budget.deadline.cutting_passes():
-                if cells:
-                    found = self.checks.over_some_pairs(
-                        turn, self.skipping, cells, slow_passes=slow_passes
-                    )
+                if cuts:
+                    found = self.checks.over_some_pairs(turn, self.skipping, cuts, restored(sides))
                 else:
                     found = self.checks.over_all_pairs(turn)
             if budget.deadline.passed():
                 return Solved(restored(sides), math.inf)
-            count, error = count + 1, found.marginal_error
+            error = found.marginal_error
             event = Iteration(
                 self.name,
-                step=count,
+                step=int(history.passes) + 1,
                 objective=found.objective,
                 marginal_error=error,
                 epsilon=kernel.epsilon,
@@ -211,66 +205,37 @@ class SparseSinkhorn(CloudSolver):
                 budget.report(event)
                 break
             aim = max(self.model_aim * budget.tol, self.model_gain * min(error, 1))
-            sides = self._solve_model(kernel, found.listing, tol=aim)
+            sides, hidden_mass = self._solve_model(kernel, found.listing, tol=aim)
             del found  # The next pass needs the memory of its entries.
-            slow_passes, last_error = slow_passes + (error > self.slow_gain * last_error), error
-            state = {"passes": count, "error": error, "slow_passes": slow_passes}
-            restart = replace(Start.on_rows(restored(sides), kernel.epsilon), state=state)
-            budget.report(event._replace(restart=restart))
+            history = history.after(
+                error,
+                slow=error > max(self.slow_gain * history.error, budget.tol),
+                hid_mass=hidden_mass > self.checks.max_hidden_mass * budget.tol,
+            )
+            restart = Start.on_rows(restored(sides), kernel.epsilon)
+            budget.report(event._replace(restart=replace(restart, state=history._asdict())))
         return best or Solved(restored(sides), math.inf)
 
     def _in_cells(
-        self, arrangement: Arrangement, given: Sides, *, seed: int
-    ) -> tuple[Arrangement, Sides, TwoWayCells]:
+        self, arrangement: Arrangement, sides: Sides, *, seed: int
+    ) -> tuple[Arrangement, tuple[Cut, Cut]]:
         kernel, generator = arrangement.kernel, stream(seed, "cells")
-        rows = self.skipping.cut(kernel.transposed(), given[::-1], generator)
-        columns = self.skipping.cut(kernel, given, generator)
+        rows = self.skipping.cut(kernel.transposed(), sides[::-1], generator)
+        columns = self.skipping.cut(kernel, sides, generator)
         # In their cells' order, the points of a model's sweeps stay in the cache.
         orders = arrangement.orders or (
             rows.membership.argsort(stable=True),
             columns.membership.argsort(stable=True),
         )
-        arrangement = arrangement._replace(orders=orders)
-        sides, cuts = (
-            arrangement.applied(given),
-            (rows.of_rows(orders[0]), columns.of_rows(orders[1])),
-        )
-        return arrangement, sides, TwoWayCells.of(sides, cuts, self.skipping)
+        cuts = (rows.of_rows(orders[0]), columns.of_rows(orders[1]))
+        return arrangement._replace(orders=orders), cuts
 
-    def _solve_model(self, kernel: Kernel, listing: ListingPass, *, tol: float) -> Sides:
+    def _solve_model(self, kernel: Kernel, listing: ListingPass, *, tol: float) -> Mended:
         source, target = listing.sides
         sweeper, loop = ModelSweeper(listing), self.fallback.loop
         if best := loop.iterate(sweeper, max_sweeps=self.model_sweeps, budget=Budget(tol=tol)):
             source, target = source.with_potential(best.u), target.with_potential(best.v)
-        source = _rebalanced(kernel, source, target, self._doubtful_rows(listing, 0, source))
-        rows = self._doubtful_rows(listing, 1, target)
-        return source, _rebalanced(kernel.transposed(), target, source, rows)
-
-    def _doubtful_rows(self, listing: ListingPass, side: int, solved: Side) -> Tensor:
-        """The rows of a side of which the model knew too little.
-
-        Their sums left float32's range, or their potential rose so far that a pair which was too
-        small to be listed may now outweigh the whole plan, or their mass may have been skipped.
-        """
-        kernel = listing.kernel.transposed() if side else listing.kernel
-        sums, before = listing.marginals[side], listing.sides[side].potential
-        moves = solved.potential - before
-        doubts = (moves - moves.median()) / (kernel.epsilon * self.max_rise)
-        share = self.max_rebalanced
-        if isinstance(kernel, TwoWayKernel):
-            found = (sums / kernel.row_marginal.density(before)).log()
-            doubts = doubts.maximum(found / math.log(self.skipping.least_sum))
-            share = min(share, kernel.forward.mended_share)
-        highest, rows = doubts.topk(math.ceil(share * len(doubts)))
-        return torch.cat([rows[highest > 1], untrusted(sums)]).unique()
-
-
-def _rebalanced(kernel: Kernel, own: Side, other: Side, rows: Tensor) -> Side:
-    """With those rows balanced on all of their pairs."""
-    if not len(rows):
-        return own
-    found = kernel.balance(own.points[rows], other, own.potential[rows])[0]
-    return own.with_potential(own.potential.index_copy(0, rows, found))
+        return self.mending.mended(kernel, listing, (source, target))
 
 
 def _excess(kernel: Kernel, sides: Sides, sums: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:

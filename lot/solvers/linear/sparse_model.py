@@ -5,7 +5,7 @@ gives the exact row and column sums, so the model can be made to agree with H in
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ class SparseModel:
 
     Attributes:
         entries_per_point: Half as many cost another pass, and twice as many spare none.
+        max_finer_entries: A model that is to be the last may have more, up to this many in all.
         room: Crowded rows may list this many times their share.
         pilot_entries: A block that would list this many gives the whole list's length to a tenth.
         max_probes: The most points in a sample that stands for a side, where sums are estimated.
@@ -43,6 +44,7 @@ class SparseModel:
     """
 
     entries_per_point: int = 64
+    max_finer_entries: int = 1 << 27
     room: int = 4
     pilot_entries: int = 512
     max_probes: int = 2048
@@ -51,6 +53,12 @@ class SparseModel:
     min_tail_share: float = 1e-4
     leak: float = 0.01
     fitting_rounds: int = 2
+
+    def finer(self, sides: Sides) -> "SparseModel":
+        """One with up to twice the entries, as far as `max_finer_entries` allows."""
+        affordable = self.max_finer_entries // max(len(side.points) for side in sides)
+        entries = min(max(affordable, self.entries_per_point), 2 * self.entries_per_point)
+        return replace(self, entries_per_point=entries)
 
     def random_part(self, side: Side, generator: torch.Generator) -> Side:
         """A sample that stands for the side, at a small part of a pass's cost."""
