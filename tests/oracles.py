@@ -7,6 +7,11 @@ import scipy.optimize
 import torch
 from pytorch_lightning import Trainer
 
+import lot
+from lot.reductions.skipping import Skipping
+from lot.solvers.linear.checked_pass import CheckedPass
+from lot.solvers.linear.sparse_start import SampledStart
+
 
 def clouds(n=60, m=90, d=3, seed=0):
     """Two weighted clouds of unequal size."""
@@ -77,3 +82,16 @@ def trainer(**options):
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     quiet |= {"enable_model_summary": False, "accelerator": "cpu", "max_epochs": -1}
     return Trainer(**{**quiet, **options})
+
+
+#: Skips pairs in a problem of any size.
+EAGER_SKIPPING = Skipping(min_pairs=0, min_points=0, min_rows=1, max_share=0.7)
+
+
+def skipping_solver():
+    """One that does so, and never confirms its answer by a whole pass."""
+    return lot.SparseSinkhorn(
+        skipping=EAGER_SKIPPING,
+        checks=CheckedPass(max_verified_pairs=0),
+        sampled=SampledStart(fewest_rows=1500),
+    )

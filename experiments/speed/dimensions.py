@@ -17,7 +17,6 @@ from torch import Tensor
 import lot
 from experiments.common import Table, best_time, timed
 from experiments.speed import problems
-from experiments.speed.large import alone
 from experiments.speed.peers import TOL
 from experiments.speed.reduction import PEERS, bare_product, peer_rate
 from lot.networks.potentials import Quadratic
@@ -120,8 +119,3 @@ def run(device: str) -> None:
             needed,
             bound,
         )
-
-
-def run_memory(device: str) -> None:
-    table = Table("500,000 points a side of w2 at D = 16", ["Seconds", "Peak memory, GB"])
-    table.row(*alone("w2", 500_000, 16, device)[:2])

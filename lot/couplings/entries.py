@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lot.reductions import meter
 from lot.reductions.kernel import Kernel, Side
-from lot.reductions.skipping import SkippingKernel, fields_of
+from lot.reductions.skipping import SkippingKernel
 from lot.reductions.sums import HALF_KEY, Sampling, joined
 from lot.reductions.workers import sharing_work
 
@@ -118,7 +118,7 @@ class Matcher:
         if isinstance(kernel, SkippingKernel):
             room = self._room(share)
             if len(rows) * room > _MOST_PLACES:
-                kernel, room = Kernel(**fields_of(kernel)), self.width
+                kernel, room = kernel.whole, self.width
         rates = 0.5 / (floors / float(self.weights.max())).clamp_min(_LEAST_DENSITY)
         keys = torch.ones(self.width, dtype=torch.int32, device=x.device)
         own = Sampling(rates.float(), keys.new_full((len(x),), HALF_KEY))

@@ -89,6 +89,11 @@ class SkippingKernel(Kernel):
     settings: "Skipping" = field(kw_only=True)
 
     @property
+    def whole(self) -> Kernel:
+        """The same rule, for passes over all pairs."""
+        return Kernel(**fields_of(self))
+
+    @property
     def mended_share(self) -> float:
         """Of the rows, how many may be summed again over all pairs."""
         return self.settings.mending * self.chances.share
@@ -124,9 +129,22 @@ class SkippingKernel(Kernel):
         count = math.ceil(self.mended_share * len(x))
         gaps, rows = (sums / sums.median()).log().abs().topk(count)
         if len(rows := rows[gaps > -math.log(self.settings.least_sum)]):
-            whole = Kernel(**fields_of(self))
-            sums[rows], means[rows] = whole.expectation(x[rows], u[rows], partners, values)
+            sums[rows], means[rows] = self.whole.expectation(x[rows], u[rows], partners, values)
         return sums, means
+
+    # A row comes to these two when its sum was of no use, perhaps as it had visited nothing.
+
+    def projection(
+        self, x: Tensor, partners: Side, values: Tensor, guess: Tensor | None = None
+    ) -> Tensor:
+        return self.whole.projection(x, partners, values, guess)
+
+    def _balance_exactly(
+        self, x: Tensor, partners: Side, guess: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        if guess is None:
+            return self.whole.balance(x, partners)
+        return super()._balance_exactly(x, partners, guess)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,7 +10,7 @@ from lot.geometry.regularizers import Entropy
 from lot.reductions import gpu, memory
 from lot.reductions.kernel import Side
 from lot.reductions.sums import Sampling
-from tests.oracles import clouds
+from tests.oracles import EAGER_SKIPPING, clouds, skipping_solver
 from tests.reductions import oracle
 
 GPU = torch.device("cuda:0")
@@ -55,3 +55,14 @@ def test_the_listings_scratch_and_a_strip_keep_to_a_tiles_size(gpus, monkeypatch
     sampling = tuple(Sampling(one.float(), one.int()) for one in (a, target.weights))
     kernel.sums(x, u, target, weights=a, sampling=sampling, room=2500)
     assert side**2 / 2 < max(sizes) <= 1.1 * side**2
+
+
+def test_passes_that_skip_pairs_stay_on_the_device(gpus, monkeypatch):
+    monkeypatch.setattr("lot.couplings.dual.Skipping", lambda: EAGER_SKIPPING)
+    x, y = (torch.tensor(one).float() for one in clouds(2200, 2000, 2)[:2])
+    plan = lot.solve(x.to(GPU), y.to(GPU), solver=skipping_solver())
+    alone = lot.solve(x, y, tol=1e-3)
+    assert (
+        plan.converged and (plan.pull(y.to(GPU)).cpu() - alone.pull(y, tol=0)).abs().mean() < 0.02
+    )
+    assert plan.sparse(top_k=3).shape == (2200, 2000)

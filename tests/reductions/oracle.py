@@ -18,7 +18,9 @@ from lot.geometry.costs import as_cost
 from lot.geometry.regularizers import L2, Entropy
 from lot.reductions.backends import fused_for
 from lot.reductions.kernel import Kernel, Side
-from lot.reductions.sums import Sampling, joined
+from lot.reductions.partition import Cut
+from lot.reductions.sums import Sampling, Sums, joined
+from lot.reductions.visits import Route, VisitedPairs
 
 # (n, m, d, k): each is one off a multiple of some kernel's tile.
 SIZES = [(1, 1, 1, 1), (5, 7, 2, 3), (7, 65, 3, 17), (67, 129, 17, 2), (130, 63, 33, 64)]
@@ -115,6 +117,40 @@ def check_listing(n, m, d, *_):
     assert listed(1) <= possible
 
 
+def check_visits(n, m, d, k, cost="sqeuclidean", compensated=True):
+    """A route's pass gives the sums of just those cells whose chances beat their keys."""
+    kernel, (x, a, u), (y, b, v) = problem(n, m, d, Entropy(), cost)
+    rng = np.random.default_rng(2)
+    cells = Cut(torch.from_numpy(rng.integers(3, size=m)), None, 128).laid_out(y)
+    levels = [rng.normal(size=count) for count in (n, len(cells.centroids))]
+    keys = [rng.integers(2**30, size=len(one)) * 2 + 1 for one in levels]
+    chances = np.exp((np.add.outer(*levels) - cdist(x, cells.centroids, cost)) / 2).clip(max=1)
+    odds = chances / (np.multiply.outer(*keys) % 2**31 / 2**31)
+    clear = (np.abs(odds - 1) > 1e-3).all(1)
+    visited = ((odds > 1) / chances**compensated)[:, cells.membership]
+    slacks = slack(Side(x, a, u), Side(y, b, v), cost)
+    h, a = np.exp(slacks / EPSILON) * visited, a * torch.from_numpy(clear)
+
+    keys = tuple(torch.from_numpy(one).int() for one in keys)
+    route = Route(cells, *map(torch.from_numpy, levels), 2.0, keys, compensated, 0.5)
+    pairs = VisitedPairs(kernel.cost, x, y, u, v, route=route)
+    values = torch.from_numpy(rng.normal(size=(m, k)))
+    every_pair = tuple(Sampling(torch.full((one,), 1e9), torch.ones(one).int()) for one in (n, m))
+    plain = Sums(Entropy(), b.float(), 0 * u, a.float(), 0 * v, sampling=every_pair, room=2 * m)
+    means = Sums(Entropy(), b.float(), 0 * u, values=values.float(), moments=u.new_zeros(n, k))
+    for sums in (plain, means):
+        close(pairs.add_to(sums, kernel.scale).rows[clear], (h @ b.numpy())[clear], 1e-3)
+    close(plain.columns, a.numpy() @ h, 1e-3)
+    close(means.moments[clear], (h * b.numpy() @ values.numpy())[clear], 1e-3)
+    i, j, found = (one.numpy() for one in joined(plain.entries, u))
+    listed = np.zeros_like(h)
+    np.add.at(listed, (i, j), found)
+    close(listed[clear], h[clear], 1e-3)
+    some = clear & visited.any(1)
+    best = pairs.top(1, kernel.scale)[:, 0].numpy()
+    close(slacks[np.arange(n), best][some], np.where(visited, slacks, -np.inf).max(1)[some])
+
+
 def check_extremes():
     """Slacks of ten thousand epsilons either way, a NaN, and a row with no partner at all."""
     kernel, source, target = problem(70, 200, 3, Entropy())
@@ -159,6 +195,9 @@ def check_all(sizes):
     for size in sizes:
         check_searches(*size)
         check_listing(*size)
+    for size in sizes[3:7]:
+        check_visits(*size)
+    check_visits(*sizes[3], "euclidean", compensated=False)
     check_extremes()
 
 

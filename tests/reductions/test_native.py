@@ -65,6 +65,12 @@ def test_sums_searches_and_lists_on_ragged_sizes(path, size):
     oracle.check_listing(*size)
 
 
+@pytest.mark.parametrize("size", [*oracle.SIZES[2:], (9000, 300, 3, 2)], ids=str)
+def test_passes_along_a_route(path, size):
+    oracle.check_visits(*size)
+    oracle.check_visits(*size, "cityblock", compensated=False)
+
+
 def test_extreme_slacks(path):
     oracle.check_extremes()
 

@@ -14,7 +14,7 @@ import lot
 from lot.callbacks.checkpoints import StageCheckpoint
 from lot.reductions.workers import sharing_work
 from lot.solvers.linear import sparse_model
-from tests.oracles import clouds, trainer
+from tests.oracles import clouds, skipping_solver, trainer
 from tests.populations.made import batch, reference
 
 
@@ -101,6 +101,10 @@ def main(folder):
         wide = lot.PairDataModule(*clouds(6000, 6000, 16)[:2])
         results["modelled"] = fit(lot.DualOTModule(), wide, 5).plan.sides[0].potential
     results["listed rows"] = listed[-1].rows.unique()
+    with mock.patch.object(sparse_model, "joined", lambda *given: keep(listed, joined(*given))):
+        skipping = lot.DualOTModule(solver=skipping_solver())
+        results["skipped"] = torch.cat([one.potential for one in fit(skipping, data, 5).plan.sides])
+    results["visited entries"] = len(listed[-1].rows)
     batches = lot.PairDataModule(batch([300, 60, 120], 0)[0], reference([60, 300, 120])[0])
     free = fit(lot.DualOTModule(shares="free"), batches, 5).plan
     corrector = fit(lot.BarycentricMapModule(free, batch_size=64), batches, 20)

@@ -117,6 +117,13 @@ def test_each_rank_passes_over_its_own_rows_and_keeps_only_their_entries(ranks):
     assert (ranks[0]["modelled"] - alone.sides[0].potential).std() < 0.03 * alone.epsilon
 
 
+def test_ranks_share_a_pass_that_skips_pairs(ranks):
+    assert torch.equal(ranks[0]["skipped"], ranks[1]["skipped"])
+    assert ranks[0]["visited entries"] == pytest.approx(ranks[1]["visited entries"], rel=0.2)
+    alone = lot.solve(X, Y, tol=1e-3)
+    assert (ranks[0]["skipped"][:5000] - alone.sides[0].potential).std() < 0.1 * alone.epsilon
+
+
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
 def test_spawned_processes_hand_their_results_back(strategy):
     done = finished(start(strategy, module="tests.training.spawning"))

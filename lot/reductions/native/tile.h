@@ -271,7 +271,7 @@ INLINE void meet(const Columns *columns, Task *task, const Visit *visits, int64_
         rows[r].index = r < count ? visit.row : task->stop;
         rows[r].values = values[r], left[r] = p->left + visit.row * p->d;
         open_row(p, rows + r, visit.row, rule);
-        rows[r].term += visit.shift;
+        if (rule != LARGEST && rule != TOP) rows[r].term += visit.shift;
     }
     if (p->form == PRODUCT)
         for (int64_t panel = first; panel < last; panel++)

@@ -26,7 +26,7 @@ class Mending:
     Attributes:
         max_rise: In epsilons. If a model raises a potential by more, a pair that was too small to
             be listed may now outweigh the whole plan.
-        max_share: No more than this share of a side is doubted.
+        max_share: No more than this share of a side is doubted for that.
         hidden_sum: After a pass that skipped, a row with this many times its mass has a heavy pair
             that was skipped.
     """
@@ -51,13 +51,20 @@ class Mending:
 
     def _doubted(self, kernel: Kernel, listing: ListingPass, side: int, solved: Tensor) -> Tensor:
         sums, before = listing.marginals[side], listing.sides[side].potential
-        moves, share = solved - before, self.max_share
-        doubts = (moves - moves.median()) / (kernel.epsilon * self.max_rise)
+        moves = solved - before
+        rises = (moves - moves.median()) / kernel.epsilon
+        rows = [untrusted(sums), _highest(rises, above=self.max_rise, share=self.max_share)]
         if isinstance(listing.kernel, TwoWayKernel):
             # A row that seemed to lack mass may only have had it skipped.
-            skipping = listing.kernel.forward
-            found = (sums / kernel.row_marginal.density(before)).log()
-            doubts = doubts.maximum(found / math.log(skipping.settings.least_sum))
-            share = min(share, skipping.mended_share)
-        highest, rows = doubts.topk(math.ceil(share * len(doubts)))
-        return torch.cat([rows[highest > 1], untrusted(sums)]).unique()
+            skipping, lacking = (
+                listing.kernel.forward,
+                1 - sums / kernel.row_marginal.density(before),
+            )
+            most = 1 - skipping.settings.least_sum
+            rows.append(_highest(lacking, above=most, share=skipping.mended_share))
+        return torch.cat(rows).unique()
+
+
+def _highest(values: Tensor, *, above: float, share: float) -> Tensor:
+    highest, rows = values.topk(math.ceil(share * len(values)))
+    return rows[highest > above]
