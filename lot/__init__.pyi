@@ -38,6 +38,7 @@ from .networks.backbones import Backbone as Backbone
 from .pairing import OTPlanSampler as OTPlanSampler
 from .problems.problem import Problem as Problem
 from .problems.recipe import Recipe as Recipe
+from .reductions.skipping import Skipping as Skipping
 from .reporting.populations import (
     plot_batches as plot_batches,
     plot_transitions as plot_transitions,

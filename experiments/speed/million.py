@@ -36,7 +36,8 @@ def _run(count: int, dim: int, device: str) -> _Run:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     bare = min(before, best_time(partial(bare_product, strip, y))) * count / len(strip)
     assert plan.converged
-    judged = problems.judge(x, y, *plan.potentials(), plan.epsilon, rows=_JUDGED_ROWS)
+    u, v = plan.potentials()
+    judged = problems.judge(x, y, u, v, plan.epsilon, rows=_JUDGED_ROWS)
     return _Run(seconds, bare, (plan.marginal_error, judged), peak, plan.epsilon)
 
 

@@ -38,15 +38,15 @@ def fused_for(device: torch.device, dtype: torch.dtype) -> Fused | None:
     )
 
 
-def multiplied(entries: Entries, vector: Tensor, count: int) -> Tensor:
+def multiplied(parts: list[Entries], vector: Tensor, count: int) -> Tensor:
     """The product of a listed matrix of `count` rows with a float64 vector."""
     if isinstance(fused := fused_for(vector.device, torch.float32), native.Native):
-        return fused.multiplied(entries, vector.contiguous(), count)
+        return fused.multiplied(parts, vector.contiguous(), count)
     result = vector.new_zeros(count)
-    for rows, columns, values in zip(
-        *(one.split(_ENTRIES_AT_ONCE) for one in entries), strict=True
-    ):
-        result.index_add_(0, rows, vector.index_select(0, columns).mul_(values))
+    for part in parts:
+        pieces = zip(*(one.split(_ENTRIES_AT_ONCE) for one in part), strict=True)
+        for rows, columns, values in pieces:
+            result.index_add_(0, rows, vector.index_select(0, columns).mul_(values))
     return result
 
 

@@ -15,6 +15,7 @@ Detail = Literal["slack", "square", "slope", "penalty"]
 
 _LEAST_SLACK = -1e4  # Has no mass, and stands for a forbidden pair's -inf in a product with it.
 _SQUARABLE = (1e-15, 1e15)  # Outside, a square would be denormal or infinite in float32.
+_LARGE_PART = 1 << 21  # So many entries outweigh the calls that handle them.
 KEY_MASK = 2**31 - 1  # These bits of two keys' product are the pair's random number.
 HALF_KEY = 2**30 + 1  # With keys of 1 on the other side, every pair's random number is a half.
 NEGLIGIBLE = 2.0**-20  # A fused pass skips densities that add less than this share to their sums.
@@ -192,3 +193,15 @@ def joined(parts: list[Entries], like: Tensor) -> Entries:
     fields = [list(one) for one in zip(empty, *parts, strict=True)]
     parts.clear()
     return Entries(*(torch.cat(fields.pop(0)) for _ in Entries._fields))
+
+
+def regrouped(parts: list[Entries], like: Tensor) -> list[Entries]:
+    """The same entries, with small parts joined. The given list is emptied."""
+    groups, small, count = [], [], 0
+    while parts:
+        small.append(parts.pop())
+        count += len(small[-1].values)
+        if count >= _LARGE_PART or not parts:
+            groups.append(small.pop() if len(small) == 1 else joined(small, like))
+            count = 0
+    return groups

@@ -155,8 +155,8 @@ class VisitedPairs(Pairs):
         sampling = (Sampling(ones, route.keys[1][cells]), Sampling(zeros, route.keys[0][rows]))
         drawn = Sums(regularizer, zeros, torch.zeros_like(v), sampling=sampling, room=len(x))
         with sharing_work(False), meter.silenced():
-            chances = Pairs(self.cost.reversed(), centroids, x, v, route.u[rows])
-            chances.add_to(drawn, regularizer.gain / route.epsilon)
+            pairs = Pairs(self.cost.reversed(), centroids, x, v, route.u[rows])
+            pairs.add_to(drawn, regularizer.gain / route.epsilon)
         visited, visitors, chances = joined(drawn.entries, v)
         order, counts = visited.argsort(stable=True), visited.bincount(minlength=len(v)).tolist()
         visitors = (visitors[order] + rows.start).long().split(counts)

@@ -96,15 +96,19 @@ def main(folder):
     with sharing_work():
         results["shared rows"] = torch.as_tensor(mapper.transport(x[:101]))
     results["own rows"] = torch.as_tensor(mapper.transport(x[:101]))
-    listed, joined = [], sparse_model.joined
-    with mock.patch.object(sparse_model, "joined", lambda *given: keep(listed, joined(*given))):
+    listed, regrouped = [], sparse_model.regrouped
+    with mock.patch.object(
+        sparse_model, "regrouped", lambda *given: keep(listed, regrouped(*given))
+    ):
         wide = lot.PairDataModule(*clouds(6000, 6000, 16)[:2])
         results["modelled"] = fit(lot.DualOTModule(), wide, 5).plan.sides[0].potential
-    results["listed rows"] = listed[-1].rows.unique()
-    with mock.patch.object(sparse_model, "joined", lambda *given: keep(listed, joined(*given))):
+    results["listed rows"] = torch.cat([part.rows for part in listed[-1]]).unique()
+    with mock.patch.object(
+        sparse_model, "regrouped", lambda *given: keep(listed, regrouped(*given))
+    ):
         skipping = lot.DualOTModule(solver=skipping_solver())
         results["skipped"] = torch.cat([one.potential for one in fit(skipping, data, 5).plan.sides])
-    results["visited entries"] = len(listed[-1].rows)
+    results["visited entries"] = sum(len(part.rows) for part in listed[-1])
     batches = lot.PairDataModule(batch([300, 60, 120], 0)[0], reference([60, 300, 120])[0])
     free = fit(lot.DualOTModule(shares="free"), batches, 5).plan
     corrector = fit(lot.BarycentricMapModule(free, batch_size=64), batches, 20)

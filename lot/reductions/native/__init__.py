@@ -21,7 +21,7 @@ PATHS = ("portable", "avx2", "avx512", "neon")  # Of those that run, the last is
 _INTERFACE = 5  # As in pass.h.
 ANDERSON_MEMORY = 8  # As MEMORY in dense.h.
 _EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
-_MOST_PARTS, _LEAST_PART = 8, 1 << 17  # Of a list, each with a thread and a result of its own.
+_MOST_RESULTS, _LEAST_ENTRIES = 8, 1 << 17  # Each thread of a product has its own of both.
 _KEYS = ("row_keys", "column_keys")
 _DONE, _NO_MEMORY = 0, 1
 _MOST_DIMENSIONS, _MOST_VALUES = 1024, 128  # Past these, torch's own products are as fast.
@@ -204,13 +204,14 @@ class Native:
         require_memory(self.library.lot_solve_dense(ctypes.byref(work)))
         return DenseResult(u, v, excess, work.error, history[: work.sweeps].tolist())
 
-    def multiplied(self, entries: Entries, vector: Tensor, length: int) -> Tensor:
-        count = len(entries.values)
-        parts = max(1, min(torch.get_num_threads(), _MOST_PARTS, count // _LEAST_PART))
-        results = vector.new_zeros(parts, length)
-        places = (c_void_p(one.data_ptr()) for one in (*entries, vector, results))
-        sizes = map(c_int64, (count, parts, length))
-        self.library.lot_multiply(*sizes, *places, c_void_p(self.team))
+    def multiplied(self, parts: list[Entries], vector: Tensor, length: int) -> Tensor:
+        count = sum(len(part.values) for part in parts)
+        threads = max(1, min(torch.get_num_threads(), _MOST_RESULTS, count // _LEAST_ENTRIES))
+        results = vector.new_zeros(threads, length)
+        for part in parts:
+            places = (c_void_p(one.data_ptr()) for one in (*part, vector, results))
+            sizes = map(c_int64, (len(part.values), threads, length))
+            self.library.lot_multiply(*sizes, *places, c_void_p(self.team))
         return results.sum(0)
 
     def search(

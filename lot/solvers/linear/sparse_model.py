@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lot.reductions.backends import multiplied
 from lot.reductions.kernel import Kernel, Side, Sides
-from lot.reductions.sums import Entries, Sampling, Sums, joined, random_keys
+from lot.reductions.sums import Entries, Sampling, Sums, random_keys, regrouped
 from lot.reductions.workers import summed
 from lot.solvers.sinkhorn.loop import Sweep
 from lot.solvers.sinkhorn.sweeps import CloudSweeper
@@ -162,30 +162,33 @@ class ModelSweeper(CloudSweeper):
 
 
 class _Density:
-    """H as listed entries plus a term of rank one, with the row and column sums of a pass."""
+    """H as listed entries plus a term of rank one, with the row and column sums of a pass.
+
+    The entries stay in parts, as joining them would take twice the memory.
+    """
 
     def __init__(self, settings: SparseModel, sums: Sums, a: Tensor, b: Tensor) -> None:
         assert sums.sampling and sums.columns is not None
         self.a, self.b = a, b
-        i, j, values = joined(sums.entries, a)
-        # An entry under its threshold was only sampled, and stands for those like it that were not.
-        thresholds = sums.sampling[0].rates.index_select(0, i)
-        thresholds = thresholds.add_(sums.sampling[1].rates.index_select(0, j)).reciprocal_()
-        sampled = values < thresholds
-        head, tail = Entries(i, j, values.mul_(~sampled)), Entries(i, j, thresholds.mul_(sampled))
+        heads = regrouped(sums.entries, a)
+        tails = [_tail_taken_from(head, sums.sampling) for head in heads]
         least = settings.min_tail_share
-        left = _tail_sums(sums.rows, head, tail, b, least)
-        right = _tail_sums(sums.columns, head.transposed, tail.transposed, a, least)
+        left = _tail_sums(sums.rows, heads, tails, b, least)
+        right = _tail_sums(sums.columns, _transposed(heads), _transposed(tails), a, least)
         self.left, self.right = left * (settings.leak / float(a @ left)), right
 
         # The tail alone is scaled to those sums, and then the head is put back.
-        self.entries, columns = tail, torch.ones_like(b)
+        self.entries, columns = tails, torch.ones_like(b)
         for _ in range(settings.fitting_rounds):
             rows = left / self.row_sums(columns)
             columns = right / self.column_sums(rows)
         rows = left / self.row_sums(columns)
-        tail.values.mul_(rows.float().index_select(0, i)).mul_(columns.float().index_select(0, j))
-        self.entries = Entries(i, j, values.add_(tail.values))
+        factors = (rows.float(), columns.float())
+        for head, (i, j, tail) in zip(heads, tails, strict=True):
+            head.values.add_(
+                tail.mul_(factors[0].index_select(0, i)).mul_(factors[1].index_select(0, j))
+            )
+        self.entries = heads
         self.left, self.right = self.left * rows, self.right * columns
         #: What is still missing from the columns' sums, as a factor.
         self.column_correction = sums.columns / self.column_sums(torch.ones_like(a))
@@ -195,19 +198,33 @@ class _Density:
         return _times(self.entries, weights, len(self.a)) + self.left * (self.right @ weights)
 
     def column_sums(self, row_factors: Tensor) -> Tensor:
-        weights, entries = self.a * row_factors, self.entries.transposed
+        weights, entries = self.a * row_factors, _transposed(self.entries)
         return _times(entries, weights, len(self.b)) + self.right * (self.left @ weights)
 
 
-def _times(entries: Entries, vector: Tensor, count: int) -> Tensor:
-    return summed(multiplied(entries, vector, count))
+def _tail_taken_from(entries: Entries, sampling: tuple[Sampling, Sampling]) -> Entries:
+    """An entry under its threshold was only sampled, and stands for those like it that were not."""
+    i, j, values = entries
+    thresholds = sampling[0].rates.index_select(0, i)
+    thresholds = thresholds.add_(sampling[1].rates.index_select(0, j)).reciprocal_()
+    sampled = values < thresholds
+    values.mul_(~sampled)
+    return Entries(i, j, thresholds.mul_(sampled))
+
+
+def _transposed(parts: list[Entries]) -> list[Entries]:
+    return [part.transposed for part in parts]
+
+
+def _times(parts: list[Entries], vector: Tensor, count: int) -> Tensor:
+    return summed(multiplied(parts, vector, count))
 
 
 def _tail_sums(
-    total: Tensor, head: Entries, tail: Entries, weights: Tensor, min_share: float
+    total: Tensor, heads: list[Entries], tails: list[Entries], weights: Tensor, min_share: float
 ) -> Tensor:
     """Each row's sum over the entries that were not certain to be listed."""
-    exact = total - _times(head, weights, len(total))
+    exact = total - _times(heads, weights, len(total))
     if (reliable := exact > min_share * total).all():
         return exact
-    return exact.where(reliable, _times(tail, weights, len(total)) + 1e-30 * total)
+    return exact.where(reliable, _times(tails, weights, len(total)) + 1e-30 * total)
