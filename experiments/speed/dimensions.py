@@ -1,4 +1,4 @@
-"""Large clouds that fill many dimensions, where a solve takes passes over all pairs."""
+"""Large clouds that fill many dimensions, but are too few for a pass to skip pairs."""
 
 import math
 import os
@@ -84,38 +84,34 @@ def run(device: str) -> None:
     columns = ["Data", "epsilon", "Seconds", "Passes", "Error, reported / judged", "Bare products"]
     columns += ["Earlier release", "Fastest peer", "Its half-passes", "Its time, at least"]
     table = Table("At the default epsilon", columns)
-    for name, (x, y) in (
-        ("w2, D = 16", problems.w2(100_000, 16, device)),
-        ("w2, D = 64", problems.w2(100_000, 64, device)),
-        ("MNIST, rotated", problems.rotated_digits(device)),
-    ):
-        lot.solve(x[:3000], y[:3000])
-        with _counted_passes() as sizes:
-            seconds, plan = timed(partial(lot.solve, x, y))
-        passes = sizes.count((len(x), len(y)))
-        bare = best_time(partial(bare_product, x[:_STRIP], y)) * len(x) / _STRIP
-        u, v = plan.potentials()
-        judged = problems.judge(x, y, u, v, plan.epsilon)
-        errors = f"{plan.marginal_error:.2g} / {judged:.2g}"
-        earlier = ""
-        if checkout := os.environ.get("LOT_EARLIER"):
-            then, converged = _earlier_seconds(checkout, x, y, plan.epsilon)
-            earlier = f"{then:.0f} s, {then / seconds:.1f}x{'' if converged else ', not converged'}"
-        rates = {peer: peer_rate(peer, x, y, plan.epsilon) for peer in PEERS}
-        fastest, step = max(rates, key=lambda peer: rates[peer]), len(x) // _PILOT_POINTS
-        relaxation = min(_RELAXATIONS, key=partial(_half_passes, plan, step=step))
-        needed = _half_passes(plan, relaxation)
-        theirs = needed * len(x) * len(y) / rates[fastest]
-        bound = f"{theirs:.0f} s, {theirs / seconds:.0f}x"
-        table.row(
-            name,
-            plan.epsilon,
-            seconds,
-            passes,
-            errors,
-            seconds / bare,
-            earlier,
-            fastest,
-            needed,
-            bound,
-        )
+    name, (x, y) = "MNIST, rotated", problems.rotated_digits(device)
+    lot.solve(x[:3000], y[:3000])
+    with _counted_passes() as sizes:
+        seconds, plan = timed(partial(lot.solve, x, y))
+    passes = sizes.count((len(x), len(y)))
+    bare = best_time(partial(bare_product, x[:_STRIP], y)) * len(x) / _STRIP
+    u, v = plan.potentials()
+    judged = problems.judge(x, y, u, v, plan.epsilon)
+    errors = f"{plan.marginal_error:.2g} / {judged:.2g}"
+    earlier = ""
+    if checkout := os.environ.get("LOT_EARLIER"):
+        then, converged = _earlier_seconds(checkout, x, y, plan.epsilon)
+        earlier = f"{then:.0f} s, {then / seconds:.1f}x{'' if converged else ', not converged'}"
+    rates = {peer: peer_rate(peer, x, y, plan.epsilon) for peer in PEERS}
+    fastest, step = max(rates, key=lambda peer: rates[peer]), len(x) // _PILOT_POINTS
+    relaxation = min(_RELAXATIONS, key=partial(_half_passes, plan, step=step))
+    needed = _half_passes(plan, relaxation)
+    theirs = needed * len(x) * len(y) / rates[fastest]
+    bound = f"{theirs:.0f} s, {theirs / seconds:.0f}x"
+    table.row(
+        name,
+        plan.epsilon,
+        seconds,
+        passes,
+        errors,
+        seconds / bare,
+        earlier,
+        fastest,
+        needed,
+        bound,
+    )

@@ -14,10 +14,10 @@ from experiments.common import Table, timed
 from experiments.speed import problems
 from lot.cli import main
 
-_POINTS, _CLASSES = 100_000, 10
+_POINTS, _CLASSES, _STRIPS = 400_000, 10, 40
 _QUESTIONS = (
     "sparse(top_k=10)",
-    "sparse(mass=0.8)",
+    "sparse(mass=0.2)",
     "push",
     "pull",
     "transfer_labels",
@@ -39,17 +39,17 @@ def _asked(path: Path, question: str, device: str) -> tuple[float, float, str]:
     output = [str(path), "--output", str(path.with_suffix(".parquet"))]
     works = (
         partial(plan.sparse, top_k=10),
-        partial(plan.sparse, mass=0.8),
+        partial(plan.sparse, mass=0.2),
         partial(plan.push, source.points[:, :8]),
         partial(plan.pull, target.points[:, :8]),
         plan.transfer_labels,
         partial(main, ["labels", *output]),
         partial(main, ["plan", *output, "--top_k", "10"]),
     )
-    one_pass = partial(plan.problem.kernel.marginals, source, target)
-    before = timed(one_pass)[0]
+    strip = partial(plan.problem.kernel.marginals, source.rows(slice(_POINTS // _STRIPS)), target)
+    before = timed(strip)[0]
     seconds, result = timed(works[_QUESTIONS.index(question)])
-    passes = 2 * seconds / (before + timed(one_pass)[0])
+    passes = 2 * seconds / (before + timed(strip)[0]) / _STRIPS
     remark = f"{result.nnz / _POINTS:,.0f} entries a row" if hasattr(result, "nnz") else ""
     return (
         passes,

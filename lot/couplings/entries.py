@@ -19,6 +19,7 @@ MAX_SPARSE_ENTRIES = 100_000_000  # 1.2 GB in float64, with their columns.
 _PILOT_ROWS, _RELISTED = 128, 0.02  # To list this share of rows twice costs least in all.
 _MOST_ROWS, _MOST_LISTED = 4096, 1 << 22  # Of a block: enough to pay for preparing the columns.
 _MOST_PLACES = 1 << 27  # That a pass sets aside for its list. It touches only those that it fills.
+_SPARE_ROOM = 32  # Times the usual list. A row that is cut short by it is listed again.
 _LEAST_DENSITY = 1e-24  # Smaller entries are on entropy's floor, as forbidden pairs are.
 
 
@@ -87,14 +88,18 @@ class Matcher:
                 f"that would keep about {per_row:,.0f} entries a row, which is over the limit of "
                 f"{max_entries:,} in all; give a small top_k or mass, or solve at a lower epsilon"
             )
+        room = self.width
         if isinstance(self.kernel, SkippingKernel):
-            # Its columns take longer to prepare than a block of the usual height takes to visit.
-            height = count if ranked else max(height, _MOST_PLACES // self._room(share))
+            # Its columns take long to prepare, so its blocks are tall and their room is scarce.
+            room = min(room, math.ceil(_SPARE_ROOM * listed))
+            height = count if ranked else _MOST_PLACES // room
         height = max(1, min(height, int(_MOST_LISTED / listed)))
         for start in range(0, count, height):
             meter.report(start / count)
             rows = torch.arange(start, min(count, start + height))
-            i, j, masses = (self._ranked(rows, width) if ranked else self._kept(rows, share))[:3]
+            i, j, masses = (
+                self._ranked(rows, width) if ranked else self._kept(rows, share, room=room)
+            )[:3]
             # SciPy orders the entries by counting, which is several times faster than a sort.
             block = csr_array((masses * self.factors[start:][i], (i, j)), (len(rows), self.width))
             block.eliminate_zeros()
@@ -108,29 +113,26 @@ class Matcher:
         masses = densities * (densities > _LEAST_DENSITY) * self.weights[j]
         return np.arange(len(rows)).repeat(width), j, masses
 
-    def _room(self, share: float) -> int:
-        """Twice the most entries of that share that a row of the right sum can have."""
-        return min(self.width, math.ceil(2 / share)) if share else self.width
-
-    def _listed(self, rows: Tensor, floors: Tensor, *, share: float) -> tuple[np.ndarray, ...]:
+    def _listed(self, rows: Tensor, floors: Tensor, *, room: int | None) -> tuple[np.ndarray, ...]:
         """The rows' sums, and at least the entries whose b H is above their row's floor."""
-        (x, _, u), kernel, room = self.source.rows(rows), self.kernel, self.width
-        if isinstance(kernel, SkippingKernel):
-            room = self._room(share)
-            if len(rows) * room > _MOST_PLACES:
-                kernel, room = kernel.whole, self.width
+        (x, _, u), kernel = self.source.rows(rows), self.kernel
+        if room is None and isinstance(kernel, SkippingKernel):
+            kernel = kernel.whole
         rates = 0.5 / (floors / float(self.weights.max())).clamp_min(_LEAST_DENSITY)
         keys = torch.ones(self.width, dtype=torch.int32, device=x.device)
         own = Sampling(rates.float(), keys.new_full((len(x),), HALF_KEY))
         sampling = (own, Sampling(torch.zeros_like(keys, dtype=torch.float32), keys))
         with sharing_work(False):  # Each rank would list only its own rows.
-            sums = kernel.sums(x, u, self.target, sampling=sampling, room=room)
+            sums = kernel.sums(x, u, self.target, sampling=sampling, room=room or self.width)
         i, j, densities = (one.numpy(force=True) for one in joined(sums.entries, u))
         return sums.rows.numpy(force=True), i, j, densities * self.weights[j]
 
-    def _kept(self, rows: Tensor, share: float, sums: Tensor | None = None) -> _Kept:
+    def _kept(
+        self, rows: Tensor, share: float, sums: Tensor | None = None, *, room: int | None = None
+    ) -> _Kept:
+        """Without a `room` for each row's list, all pairs are visited and none is dropped."""
         floors = share * (self.wanted[rows] if sums is None else sums)
-        totals, i, j, masses = self._listed(rows, floors, share=share)
+        totals, i, j, masses = self._listed(rows, floors, room=room)
         shares = (masses / np.maximum(totals, 1e-300)[i]).astype(np.float32)
         falling, starts = _falling(i, shares, len(rows))
         running = np.zeros(len(falling) + 1)

@@ -111,9 +111,8 @@ class VisitedPairs(Pairs):
                     where[own] = own_where
         if where is not None:
             mine = own_rows(len(self.x))
-            where[mine.start : mine.stop] = self.route.partition.order[
-                where[mine.start : mine.stop]
-            ]
+            places_found = where[mine.start : mine.stop]
+            places_found.copy_(self.route.partition.order[places_found])
 
     def _routed_blocks(self, *, by_library: bool) -> Iterator[tuple[slice, slice, slice]]:
         """This rank's rows against runs of cells, with those cells' places."""

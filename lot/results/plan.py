@@ -414,7 +414,7 @@ class Plan:
         require_selection(mass, top_k)
         if not 1e-20 < (total := self.mass if self.problem.kernel.balanced else 1.0) < math.inf:
             raise ValueError(_COLLAPSED)
-        return self._within(tol).entries(
+        return self.coupling_within(tol).entries(
             mass=mass or _DEFAULT_MASS, top_k=top_k, total=total, max_entries=most_entries
         )
 
@@ -473,7 +473,7 @@ class Plan:
         """
         self._require_discrete("push()", "plan.sample(n)")
         with metered("push", progress):
-            return pulled(self._within(tol, reverse=True), values, "the source")
+            return pulled(self.coupling_within(tol, reverse=True), values, "the source")
 
     def pull(
         self, values: ArrayLike, *, tol: float | None = None, progress: Shown = "auto"
@@ -481,7 +481,7 @@ class Plan:
         """E[values | x] for each source row: (m, ...) values on the target -> (n, ...)."""
         self._require_discrete("pull()", "plan.barycentric(x)")
         with metered("pull", progress):
-            return pulled(self._within(tol), values, "the target")
+            return pulled(self.coupling_within(tol), values, "the target")
 
     def transfer_labels(
         self,
@@ -512,7 +512,7 @@ class Plan:
         self._require_discrete("transfer_labels()", "plan.sample(n)")
         with metered("labels", progress):
             return pulled_labels(
-                self._within(tol, reverse=True),
+                self.coupling_within(tol, reverse=True),
                 labels,
                 "the source",
                 missing=missing,
@@ -547,7 +547,7 @@ class Plan:
         self._require_discrete("transitions()", "plan.sample(n)")
         with metered("transitions"):
             return transition_table(
-                self._within(tol), source_labels, target_labels, missing=missing
+                self.coupling_within(tol), source_labels, target_labels, missing=missing
             )
 
     def novelty(self) -> ArrayLike:
@@ -588,7 +588,7 @@ class Plan:
             matrix /= total
         return self.kind.restore(matrix)
 
-    def _within(self, tol: float | None, *, reverse: bool = False) -> Coupling:
+    def coupling_within(self, tol: float | None = None, *, reverse: bool = False) -> Coupling:
         """The coupling that answers a question to that tolerance."""
         if tol is not None and not (isinstance(tol, Real) and 0 <= tol < 1):
             raise ValueError(

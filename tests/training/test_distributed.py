@@ -120,8 +120,9 @@ def test_each_rank_passes_over_its_own_rows_and_keeps_only_their_entries(ranks):
 def test_ranks_share_a_pass_that_skips_pairs(ranks):
     assert torch.equal(ranks[0]["skipped"], ranks[1]["skipped"])
     assert ranks[0]["visited entries"] == pytest.approx(ranks[1]["visited entries"], rel=0.2)
-    alone = lot.solve(X, Y, tol=1e-3)
-    assert (ranks[0]["skipped"][:5000] - alone.sides[0].potential).std() < 0.1 * alone.epsilon
+    u, v = ranks[0]["skipped"].numpy()[:5000], ranks[0]["skipped"].numpy()[5000:]
+    densities = np.exp((u[:, None] + v - ot.dist(X, Y)) / lot.solve(X, Y).epsilon)
+    assert sum(np.abs(densities.mean(axis) - 1).mean() for axis in (0, 1)) / 2 < 0.01
 
 
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
