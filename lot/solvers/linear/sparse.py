@@ -145,7 +145,7 @@ class SparseSinkhorn(CloudSolver):
         self, kernel: Kernel, sides: Sides, budget: Budget, generator: torch.Generator
     ) -> Sides:
         """For potentials that were extended from a solution on few points."""
-        if not self.skipping.applies(kernel, sides):
+        if not self.skipping.applies(kernel, sides) or budget.deadline.passed():
             return lowered(kernel, sides, self.model, generator)
         rough = budget.for_side_problem(max(budget.tol, self.sampled.tol))
 
@@ -172,7 +172,7 @@ class SparseSinkhorn(CloudSolver):
             return given[0].with_potential(u), given[1].with_potential(v)
 
         given, cuts = sides, None
-        if self.skipping.applies(kernel, sides):
+        if self.skipping.applies(kernel, sides) and not budget.deadline.passed():
             arrangement, cuts = self._in_cells(arrangement, sides, seed=budget.seed)
         sides, best = arrangement.applied(sides), None
         history, tails = History(**state), self.tails.rows_of(kernel, sides)  # type: ignore[arg-type]
