@@ -1,5 +1,6 @@
 /* Serves the kernel's calls over a pipe, so that a build for another processor can be tested.
- * A request is the function's number, its structure, and the arrays that this points to. */
+ * A request is the function's number, its structure, and the arrays that this points to.
+ * An array may be a structure itself, whose number is then its place among them, from 1. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,9 +26,9 @@ int main(void) {
         int64_t function = number(), size = number(), count = number(), sizes[32];
         char *work = block(size), *arrays[32];
         for (int64_t k = 0; k < count; k++) {
-            int64_t offset = number();
+            int64_t owner = number(), offset = number();
             arrays[k] = block(sizes[k] = number());
-            memcpy(work + offset, arrays + k, sizeof(char *));
+            memcpy((owner ? arrays[owner - 1] : work) + offset, arrays + k, sizeof(char *));
         }
         int64_t status = function == 0   ? lot_pass((Pass *)work)
                          : function == 1 ? lot_solve_dense((Dense *)work)

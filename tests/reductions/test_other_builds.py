@@ -37,6 +37,15 @@ def dense_sizes(p):
     return {"t": 4 * p.n * p.m} | {name: 8 * count for name, count in doubles.items()}
 
 
+def pointed_to(structure, sizes, owner):
+    """Each array's pointer (its structure's number and an offset), its place and its size."""
+    return [
+        ((owner, getattr(type(structure), name).offset), place, size)
+        for name, size in sizes.items()
+        if (place := getattr(structure, name))
+    ]
+
+
 class Emulated:
     """Stands in for the library, and hands each call to emulated.c."""
 
@@ -44,13 +53,16 @@ class Emulated:
         self.process = process
 
     def _call(self, function, work, sizes):
-        arrays = [
-            (name, place, size) for name, size in sizes.items() if (place := getattr(work, name))
-        ]
+        arrays = pointed_to(work, sizes, owner=0)
+        if getattr(work, "route", None):
+            route = native.Pass.from_address(work.route)
+            linked = {"cell_starts": 8 * (route.m + 1), "route": ctypes.sizeof(route)}
+            arrays += pointed_to(work, linked, owner=0)
+            route.team = None
+            arrays += pointed_to(route, pass_sizes(route), owner=len(arrays))
         request = [struct.pack("3q", function, ctypes.sizeof(work), len(arrays)), bytes(work)]
-        for name, place, size in arrays:
-            offset = getattr(type(work), name).offset
-            request += [struct.pack("2q", offset, size), ctypes.string_at(place, size)]
+        for pointer, place, size in arrays:
+            request += [struct.pack("3q", *pointer, size), ctypes.string_at(place, size)]
         self.process.stdin.write(b"".join(request))
         self.process.stdin.flush()
         (status,) = struct.unpack("q", self.process.stdout.read(8))
