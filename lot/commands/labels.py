@@ -42,11 +42,8 @@ def run(
     if plan.problem.labels and plan.problem.labels.target_probabilities is None:
         notices.warning("the classes steered this plan, so its probabilities are too sure")
     with metered("labels"):
-        shares = (
-            class_shares(plan.coupling_within(reverse=True), codes, len(names))
-            .float()
-            .numpy(force=True)
-        )
+        coupling = plan.coupling_within(reverse=True)
+        shares = class_shares(coupling, codes, len(names)).float().numpy(force=True)
     sureness = shares.max(1)
     best = np.where(np.isnan(sureness), NO_CLASS, names[shares.argmax(1)]).astype(object)
     if annotating and input:

@@ -50,6 +50,14 @@ class Entries(NamedTuple):
         return Entries(self.columns, self.rows, self.values)
 
 
+def renumbered(parts: list[Entries], columns: Tensor) -> list[Entries]:
+    """Each entry's column j becomes columns[j], in place, which spares a copy of them all."""
+    numbers = columns.int()
+    for part in parts:
+        part.columns.copy_(numbers.index_select(0, part.columns))
+    return parts
+
+
 @dataclass
 class Sums:
     """Sums of H(x_i, y_j) that a pass adds to, in float64, with the weights that they take.

@@ -13,7 +13,7 @@ from torch import Tensor
 from lot.reductions.kernel import Kernel, Side, Sides
 from lot.reductions.partition import Cut
 from lot.reductions.skipping import Skipping, SkippingKernel, fields_of
-from lot.reductions.sums import Detail, Entries, Sampling, Sums
+from lot.reductions.sums import Detail, Sampling, Sums, renumbered
 
 
 def two_way_kernel(
@@ -96,8 +96,8 @@ class TwoWayKernel(Kernel):
         assert ahead.columns is not None and back.columns is not None
         columns = torch.empty_like(partners.potential)
         columns[near], columns[far] = ahead.columns, back.rows
-        entries = _renumbered(ahead.entries, near)
-        entries += _renumbered([one.transposed for one in back.entries], far)
+        entries = renumbered(ahead.entries, near)
+        entries += renumbered([one.transposed for one in back.entries], far)
         return replace(
             ahead,
             b=partners.weights.to(ahead.b),
@@ -106,11 +106,3 @@ class TwoWayKernel(Kernel):
             sampling=sampling,
             entries=entries,
         )
-
-
-def _renumbered(parts: list[Entries], columns: Tensor) -> list[Entries]:
-    """In place, which spares a second copy of them all."""
-    numbers = columns.int()
-    for part in parts:
-        part.columns.copy_(numbers.index_select(0, part.columns))
-    return parts

@@ -13,7 +13,7 @@ from lot.geometry.regularizers import Entropy
 from lot.reductions import meter
 from lot.reductions.native import Native, Routed
 from lot.reductions.partition import Partition
-from lot.reductions.sums import Entries, Sampling, Sums, joined
+from lot.reductions.sums import Sampling, Sums, joined, renumbered
 from lot.reductions.tiles import Pairs, seconds_left, spans
 from lot.reductions.workers import own_rows, sharing_work
 
@@ -79,10 +79,7 @@ class VisitedPairs(Pairs):
                 self._add_visit(visitors, ordered, scale)
         if sums.columns is not None and ordered.columns is not None:
             sums.columns += ordered.columns[partition.places]
-        order = partition.order.int()
-        while ordered.entries:
-            i, j, densities = ordered.entries.pop(0)
-            sums.entries.append(Entries(i, order.index_select(0, j), densities))
+        sums.entries += renumbered(ordered.entries, partition.order)
 
     def _add_visit(self, visitors: _Visitors, sums: Sums, scale: float) -> None:
         rows, log_chances, places = visitors

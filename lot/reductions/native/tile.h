@@ -95,7 +95,7 @@ INLINE void sample(const Pass *p, Task *task, const Row *row, int64_t column, co
     }
 }
 
-/* The same chances at a third of the cost: the pairs of a lane share one random number, and lie end
+/* The same chances for fewer operations: the pairs of a lane share one random number, and lie end
  * to end along it. A route's visits are random anyway, so no caller depends on the pairs' own. */
 INLINE void sample_by_lanes(const Pass *p, Task *task, const Row *row, int64_t column,
                             const Floats *lines, const Floats h[VECTORS]) {

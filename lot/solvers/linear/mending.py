@@ -56,10 +56,8 @@ class Mending:
         rows = [untrusted(sums), _highest(rises, above=self.max_rise, share=self.max_share)]
         if isinstance(listing.kernel, TwoWayKernel):
             # A row that seemed to lack mass may only have had it skipped.
-            skipping, lacking = (
-                listing.kernel.forward,
-                1 - sums / kernel.row_marginal.density(before),
-            )
+            skipping = listing.kernel.forward
+            lacking = 1 - sums / kernel.row_marginal.density(before)
             most = 1 - skipping.settings.least_sum
             rows.append(_highest(lacking, above=most, share=skipping.mended_share))
         return torch.cat(rows).unique()

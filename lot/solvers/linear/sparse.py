@@ -190,7 +190,7 @@ class SparseSinkhorn(CloudSolver):
             error = found.marginal_error
             event = Iteration(
                 self.name,
-                step=int(history.passes) + 1,
+                step=history.passes + 1,
                 objective=found.objective,
                 marginal_error=error,
                 epsilon=kernel.epsilon,

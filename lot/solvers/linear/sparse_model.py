@@ -1,7 +1,7 @@
 """One pass over the pairs, and the sparse model of the plan's density H that it gives.
 
 The pass lists every large entry of H, and each small one with a chance in proportion to it. It also
-gives the exact row and column sums, so the model can be made to agree with H in those sums.
+gives the row and column sums, exact unless it skips pairs, and the model is fitted to them.
 """
 
 import math
