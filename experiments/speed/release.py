@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from experiments.common import Table
-from experiments.speed import loss, problems
+from experiments.speed import fit, loss, problems
 
 _SECONDS, _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 2, 200  # For each case, beside one round to warm up.
 _WARM_UP_BELOW = 3  # In seconds: a longer call's first run is as quick as its later ones.
@@ -56,6 +56,8 @@ def _cases(device: str) -> Iterator[Case]:
     for name, semidual, steps in (("step", False, 500), ("figure: semi-dual", True, 100)):
         options = {"semidual": semidual, "epsilon": 5.0, "max_steps": steps}
         yield name, "steps", problems.mixtures(10_000, 20, device), options
+    for case in fit.cases():
+        yield f"fit: {case.name}", "fit", (case.x.to(device), case.y.to(device)), {}
     for dim in (3, 31, 256):
         yield f"kernel: d = {dim}", "pass", problems.mixtures(16_384, dim, device), {}
     clouds = problems.w2(30_000, 16, device)

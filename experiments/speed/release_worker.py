@@ -30,8 +30,8 @@ def _steps(x: torch.Tensor, y: torch.Tensor, semidual: bool, **options: Any) -> 
 @functools.lru_cache(maxsize=1)
 def _prepared(path: str) -> Callable[[], object]:
     kind, x, y, options = torch.load(path)
-    if kind in ("solve", "loss", "steps"):
-        calls: dict[str, Any] = {"solve": lot.solve, "loss": _loss, "steps": _steps}
+    calls: dict[str, Any] = {"solve": lot.solve, "fit": lot.fit, "loss": _loss, "steps": _steps}
+    if kind in calls:
         return functools.partial(calls[kind], x, y, **options)
     plan, classes = lot.solve(x, y), torch.arange(len(x)) % 10
     questions = {

@@ -197,8 +197,11 @@ class PointCloud(Measure):
         return sent(rows, self.device)
 
     def draw(self, count: int, generator: torch.Generator | None = None) -> Batch:
-        rows = self.rows_at(torch.rand(count, dtype=torch.float64, generator=generator))
-        return Batch(self.points.index_select(0, rows), equal_weights(count, self.device), rows)
+        return self.batch_at(torch.rand(count, dtype=torch.float64, generator=generator))
+
+    def batch_at(self, quantiles: Tensor) -> Batch:
+        rows = self.rows_at(quantiles)
+        return Batch(self.points.index_select(0, rows), equal_weights(len(rows), self.device), rows)
 
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
         return self.draw(count, generator).points

@@ -62,6 +62,13 @@ class Network(nn.Module):
             nn.init.zeros_(parameter)
 
     @torch.no_grad()
+    def sharpen(self, factor: float) -> None:
+        """Scale the first layer, so that its units bend over shorter distances."""
+        first = next(part for part in self.modules() if isinstance(part, nn.Linear))
+        for parameter in first.parameters():
+            parameter.mul_(factor)
+
+    @torch.no_grad()
     def start_at(self, outputs: Tensor) -> None:
         """Make the output about `outputs`. Training there from zero would saturate a tanh."""
         if self.head.bias is not None and len(self.head.bias) == len(outputs):

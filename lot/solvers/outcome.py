@@ -20,7 +20,7 @@ class Outcome(StrEnum):
         "the solver's iterations ran out or stopped helping, short of the tolerance",
     )
     DIVERGED = "diverged", "the numbers became infinite or NaN"
-    OVERFITTING = "overfitting", "further steps made the result worse on held-out points"
+    OVERFITTING = "overfitting", "further steps made the result no better on held-out points"
     STOPPED = "stopped", "something other than the solver's own checks ended the run"
 
     message: str

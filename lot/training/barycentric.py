@@ -21,8 +21,18 @@ from lot.problems.recipe import GIVEN
 from lot.reductions.precision import full_precision
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.training.descent import OptimizerName
+from lot.training.descent import OptimizerName, ShortSchedule
 from lot.training.mapping import MapStage
+
+_MOST_SHORT_DIMENSIONS = 64  # With more, the default network is too wide for a short schedule.
+_FEWEST_SHORT_STEPS, _MOST_SHORT_STEPS = 300, 800
+_SHORT_SHARPNESS = 3.0  # Such a schedule has no time to grow the first layer's weights.
+
+
+def _short_schedule(numbers: int) -> ShortSchedule:
+    """A source with more numbers shows more detail: 160,000 of them get 500 steps."""
+    steps = round(90 * numbers ** (1 / 7))
+    return ShortSchedule(steps=min(max(steps, _FEWEST_SHORT_STEPS), _MOST_SHORT_STEPS), rate=0.04)
 
 
 class BarycentricMapModule(MapStage):
@@ -170,6 +180,9 @@ class BarycentricMapModule(MapStage):
         self._limit(learned)
         self.hold(learned)
         self.register_buffer("running_loss", torch.zeros((), dtype=torch.float64))
+        narrow = max(source.dim, target.dim) <= _MOST_SHORT_DIMENSIONS
+        if self.has_default_network and narrow and self.exact_targets and self.distance.quadratic:
+            self.offer_schedule(_short_schedule(source.reference.points.numel()))
 
     def _limit(self, learned: NetworkMap) -> None:
         source, target = self.training_problem().clouds
@@ -220,6 +233,10 @@ class BarycentricMapModule(MapStage):
 
     def start(self) -> None:
         problem = self.training_problem()
+        # With still fewer steps, a sharp network would not get smooth where the map is.
+        if self.short_schedule and (self.max_steps or math.inf) >= _FEWEST_SHORT_STEPS:
+            assert isinstance(self.map.network, Network)
+            self.map.network.sharpen(_SHORT_SHARPNESS)
         if self.map.affine:
             sharp = self.strength or not self.view.coupling.epsilon
             blur = problem.kernel.widened(self.unblurred_share if sharp else 1).blur

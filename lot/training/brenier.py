@@ -13,6 +13,7 @@ from lot.geometry.randomness import borrowed_global_state, stratified_rows
 from lot.geometry.sampler import PairBatch
 from lot.geometry.validation import require_positive
 from lot.mapping.likeness import swamped_column
+from lot.mapping.overfitting import Overfitting
 from lot.networks.architectures import default_architecture, frozen_copy, in_blocks
 from lot.networks.gradients import GradientField, GradientMLP, InverseGuess
 from lot.networks.maps import NetworkMap
@@ -21,7 +22,7 @@ from lot.reductions.precision import full_precision
 from lot.results.distances import sliced_distance
 from lot.results.transport import Transport
 from lot.solvers.outcome import Outcome
-from lot.training.descent import OptimizerName
+from lot.training.descent import OptimizerName, ShortSchedule
 from lot.training.refiner import Refiner
 
 _DEPTH = 4  # Of both networks. More layers cost more time than they save steps.
@@ -32,10 +33,12 @@ _PLAIN_STEP = 0.3  # Of the miss. It acts where the guess is flat, but blunts ri
 _FIRST_CAUTION, _LAST_CAUTION = 7.0, 1.2  # 1 has no bias, and more is stable at a high rate.
 _WARM_UP_STEPS = 150  # Also after a rollback, which clears the optimizer.
 _CHECKS, _FEWEST_STEPS_PER_CHECK = 20, 150  # A check costs about as much as twenty steps.
+_SHORT_STEPS = {3: 1200, 8: 900, 16: 1100, 32: 1300, 64: 1500}  # By the most dimensions served.
+_SHORT_RATE = 0.014  # In one dimension. In more, the two networks circle each other sooner.
+_SHORT_WARM_UP_STEPS, _SHORT_STEPS_PER_CHECK = 50, 100
 _CHECKED_POINTS, _NEWTON_STEPS = 4096, 3  # Enough to rank two potentials on the same points.
 _MISS_PRICE = 2  # A miss r hides r . r / 2 over psi's curvature, which is seldom under a quarter.
 _LOST = 0.5  # A guess that misses by this share of the variance does not come back.
-_SIGMAS, _STRIKES = 2, 2  # Checks that far above the lowest, that often in a row, show overfitting.
 _POINTS_PER_DIMENSION = 100  # With fewer, a close fit of the training points proves nothing.
 
 
@@ -49,8 +52,8 @@ class BrenierModule(Refiner):
     It descends E psi(x) + E psi*(y), where psi*(y) is the largest <z, y> - psi(z) (Brenier 1991).
     A second network guesses that z, and one Newton step allows for the guess's error.
 
-    Training stops when that objective rises on held-out points. The earlier map is kept unless
-    this one's image is nearer the target.
+    Training stops when that objective rises on held-out points, or settles at the affine map's.
+    The earlier map is kept unless this one's image is nearer the target.
 
     Args:
         start: The two stages' result, such as `BarycentricMapModule.transport`.
@@ -73,6 +76,7 @@ class BrenierModule(Refiner):
 
     default_steps = 2000  # Most of the gain on a finite sample comes by then.
     momentum = 0.5  # With more, the two networks circle each other.
+    overfitting = Overfitting()
     #: The held-out objective's terms where it was lowest, and the worse checks since.
     lowest_terms: Tensor
     strikes: Tensor
@@ -136,7 +140,12 @@ class BrenierModule(Refiner):
     @property
     def rate_factor(self) -> float:  # type: ignore[override]
         played = self.progress.steps - self._restarted_at
-        return 0.5**self._setbacks * min(1, (played + 1) / _WARM_UP_STEPS)
+        warm_up = _SHORT_WARM_UP_STEPS if self.short_schedule else _WARM_UP_STEPS
+        return 0.5**self._setbacks * min(1, (played + 1) / warm_up)
+
+    @property
+    def _fewest_steps_per_check(self) -> int:
+        return _SHORT_STEPS_PER_CHECK if self.short_schedule else _FEWEST_STEPS_PER_CHECK
 
     def parameter_groups(self, default_rate: float) -> list[dict[str, Any]]:
         rate = self.learning_rate or default_rate
@@ -176,6 +185,10 @@ class BrenierModule(Refiner):
         self.register_buffer("target_frame", target_frame.cpu())
         self.register_buffer("lowest_terms", torch.full((2, _CHECKED_POINTS), math.inf))
         self.register_buffer("strikes", torch.zeros((), dtype=torch.long))
+        steps = next((steps for most, steps in _SHORT_STEPS.items() if dim <= most), None)
+        if steps and self.width is None:
+            rate = _SHORT_RATE / dim**0.25
+            self.offer_schedule(ShortSchedule(steps=steps, rate=rate, momentum=0.65))
 
     def place(self) -> None:
         super().place()
@@ -187,7 +200,7 @@ class BrenierModule(Refiner):
     def start(self) -> None:
         self.baseline.fill_(self.score(self._earlier_here))
         self.figures = {"score": float(self.baseline)}
-        self.progress.next_check = _FEWEST_STEPS_PER_CHECK
+        self.progress.next_check = self._fewest_steps_per_check
 
     @property
     def _earlier_here(self) -> NetworkMap:
@@ -206,22 +219,23 @@ class BrenierModule(Refiner):
         terms = torch.zeros_like(self.lowest_terms)
         terms[0, : len(z)], terms[1, : len(w)] = x.weights * heights, y.weights * conjugates
         self.figures = {"held_out_objective": (objective := float(terms.sum()))}
+        affine = float(_half_square(z, x.weights) + _half_square(w, y.weights))
         if not (miss < _LOST * w.shape[1] and math.isfinite(objective)):
             self.roll_back()
             self.guess.load_state_dict(self.best_guess.state_dict())
-        elif self._is_worse(terms, (len(z), len(w))):
+        elif self._is_worse(terms, (len(z), len(w)), affine=affine):
             self.strikes += 1
-            if self.strikes >= _STRIKES:
-                self.progress.stop_reason = self.progress.stop_reason or Outcome.OVERFITTING
         else:
             self.strikes.zero_()
             self.best.load_state_dict(self.average.state_dict())
             self.best_guess.load_state_dict(self.guess.state_dict())
             if terms.sum() < self.lowest_terms.sum():
                 self.lowest_terms.copy_(terms)
+        if self._has_overfitted(affine=affine):
+            self.progress.stop_reason = self.progress.stop_reason or Outcome.OVERFITTING
         if self.progress.stop_reason:
             self._conclude()
-        self.progress.schedule_check(_CHECKS, _FEWEST_STEPS_PER_CHECK)
+        self.progress.schedule_check(_CHECKS, self._fewest_steps_per_check)
 
     def _conclude(self) -> None:
         """Give the best map's image the target's mean and variance, and compare the two maps."""
@@ -256,14 +270,18 @@ class BrenierModule(Refiner):
         rows, weights = stratified_rows(cloud.weights, cloud.weights, most, self.stream("thinned"))
         return Batch(cloud.points[rows], weights)
 
-    def _is_worse(self, terms: Tensor, counts: tuple[int, int]) -> bool:
-        if not self.may_overfit:
-            return False
+    def _is_worse(self, terms: Tensor, counts: tuple[int, int], *, affine: float) -> bool:
         changes = [
             row[:count] for row, count in zip(terms - self.lowest_terms, counts, strict=True)
         ]
-        noise = sum(float(row.var(correction=0)) * len(row) for row in changes) ** 0.5
-        return sum(float(row.sum()) for row in changes) > _SIGMAS * noise
+        lowest = float(self.lowest_terms.sum())
+        return self.may_overfit and self.overfitting.is_worse(changes, lowest=lowest, affine=affine)
+
+    def _has_overfitted(self, *, affine: float) -> bool:
+        rule, lowest = self.overfitting, float(self.lowest_terms.sum())
+        may_settle = self.progress.steps >= rule.strikes * self._fewest_steps_per_check
+        settled = may_settle and rule.has_settled_at_affine(lowest=lowest, affine=affine)
+        return self.may_overfit and (settled or int(self.strikes) >= rule.strikes)
 
     def _conjugate(self, w: Tensor) -> Tensor:
         """psi*(w), by Newton steps that never go downhill, and the squared miss that is left."""
@@ -276,6 +294,11 @@ class BrenierModule(Refiner):
             z, length = tried.where(better, z), length.where(better, length / 2)
             value = found.where(better[:, 0], value)
         return torch.stack([value, (field.gradient(z) - w).square().sum(1)], 1)
+
+
+def _half_square(points: Tensor, weights: Tensor) -> Tensor:
+    """In the shared frame, the affine map's potential and its conjugate are both this."""
+    return weights @ points.double().square().sum(1) / 2
 
 
 def _image(network_map: NetworkMap, batch: Batch) -> PointCloud:

@@ -4,6 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
@@ -23,6 +24,28 @@ Method = Callable[..., Any]
 _ADAM_RATE = 1e-3  # The usual peak learning rate.
 
 
+@dataclass(frozen=True, kw_only=True)
+class ShortSchedule:
+    """Few steps of SOAP at a high rate, on batches that go through a cloud evenly.
+
+    It suits the network and the batches that it was tuned for. Others get the usual schedule,
+    which is slower and asks less of them.
+
+    Attributes:
+        steps: The budget, if none is given.
+        rate: The peak learning rate.
+        momentum: The optimizer's memory of past gradients.
+        square_memory: That of their squares, which change fast at such a rate.
+        track_every: The steps after which the optimizer's eigenbases follow them.
+    """
+
+    steps: int
+    rate: float
+    momentum: float = 0.9
+    square_memory: float = 0.95
+    track_every: int = 12
+
+
 class Descent(LightningModule):
     """A `training_step` returns `descend(losses)`, and Lightning's automatic optimization follows.
 
@@ -31,6 +54,7 @@ class Descent(LightningModule):
 
     soap_rate = SOAP_RATE  #: The peak rate of that optimizer, unless the user gives one.
     momentum = 0.9  #: The optimizer's memory of past gradients.
+    short_schedule: ShortSchedule | None = None  #: Takes the place of both, if there is one.
     in_training_step = False
     progress: Progress
 
@@ -78,7 +102,17 @@ class Descent(LightningModule):
     def configure_optimizers(self) -> Any:
         if self.optimizer_name == "adam":
             return torch.optim.Adam(self.parameter_groups(_ADAM_RATE), betas=(self.momentum, 0.999))
+        if short := self.short_schedule:
+            groups, betas = self.parameter_groups(short.rate), (short.momentum, short.square_memory)
+            return Soap(groups, 0.0, betas, track_every=short.track_every)
         return Soap(self.parameter_groups(self.soap_rate), 0.0, (self.momentum, 0.99))
+
+    @property
+    def has_own_optimizer(self) -> bool:
+        """Whether the user's `configure_optimizers` has taken the place of this class's."""
+        return "configure_optimizers" in vars(self) or (
+            inspect.unwrap(type(self).configure_optimizers) is not Descent.configure_optimizers
+        )
 
     def descend(self, *losses: Tensor, resting: Sequence[nn.Module] = ()) -> Tensor:
         """The step's loss. The `resting` networks, and all once the stage is over, stay put."""

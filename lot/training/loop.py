@@ -77,9 +77,7 @@ class Stopping(Callback):
         self._least_steps = least and loaded + least
         self._defer_tolerance(stage)
         under_way = progress.steps > 0 and not progress.stop_reason
-        budgets = (
-            max(self._least_steps, one) for one in (stage.default_steps, stage.enough_steps())
-        )
+        budgets = (max(self._least_steps, one) for one in (stage.usual_steps, stage.enough_steps()))
         progress.limit_steps([stage.max_steps, *limits], *budgets)
         if under_way and progress.stop_reason:
             # A lowered budget has ended the stage, and its latest steps have not been judged.

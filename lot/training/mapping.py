@@ -26,6 +26,7 @@ from lot.results.transport import Transport
 from lot.results.verdict import DIVERGED_MAP
 from lot.solvers.outcome import ConvergenceWarning, Outcome
 from lot.solvers.solution import Solution
+from lot.training.descent import ShortSchedule
 from lot.training.stage import Stage
 
 _CORE_TIME = 1 / 2  # Of a time limit, for solving again without far rows.
@@ -140,6 +141,21 @@ class MapStage(Stage):
         self.average, self.best = frozen_copy(network_map), frozen_copy(network_map)
         self.register_buffer("best_score", torch.tensor(math.inf, dtype=torch.float64))
 
+    def offer_schedule(self, schedule: ShortSchedule) -> None:
+        """Take it, unless the user has chosen how to train, or the source has no end of points."""
+        chosen = self.learning_rate or self.optimizer_name != "soap" or self.has_own_optimizer
+        chosen = chosen or not self.automatic_optimization or self._has_own_schedule
+        finite = isinstance(self.view.problem.source, PointCloud)
+        suits = finite and self.points_per_batch >= self.usual_batch_size
+        self.short_schedule = schedule if suits and not chosen else None
+
+    @property
+    def _has_own_schedule(self) -> bool:
+        """Whether the user's subclass sets any part of the usual schedule."""
+        theirs = (kind for kind in type(self).__mro__ if not kind.__module__.startswith("lot."))
+        settings = {"default_steps", "soap_rate", "momentum"}
+        return any(not settings.isdisjoint(vars(owner)) for owner in (self, *theirs))
+
     def reset_copies(self) -> None:
         for other in (self.average, self.best):
             other.load_state_dict(self.map.state_dict())
@@ -153,7 +169,7 @@ class MapStage(Stage):
     def enough_steps(self) -> float:
         if not isinstance(source := self.sampled_measures()[0], PointCloud):
             return math.inf
-        return max(self.default_steps, self.enough_visits * len(source) // self.points_per_batch)
+        return max(self.usual_steps, self.enough_visits * len(source) // self.points_per_batch)
 
     def log_smoothed(self, name: str, running: Tensor, loss: Tensor, *, steps: int) -> None:
         """Move `running`, the average of a loss over so many earlier steps, and log it."""
@@ -183,11 +199,14 @@ class MapStage(Stage):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["lot"]["limits"] = self.map.limits
+        checkpoint["lot"]["short_schedule"] = self.short_schedule is not None
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         for one in (self.map, self.average, self.best):
             one.take_limits(checkpoint["lot"].get("limits", {}))  # Since format version 4.
+        if not checkpoint["lot"].get("short_schedule"):  # Since format version 5.
+            self.short_schedule = None
 
     def finish(self) -> None:
         if self.progress.stop_reason:

@@ -51,7 +51,7 @@ def train_quietly(stage: Stage, data: PairDataModule, device: torch.device) -> N
         if any(may_draw_at_random(live.network) for _, live in stage.averaged_pairs()):
             context.enter_context(borrowed_global_state(stage.stream("training")))
         stage.to(device).begin()
-        stage.progress.limit_steps([stage.max_steps], stage.default_steps, stage.enough_steps())
+        stage.progress.limit_steps([stage.max_steps], stage.usual_steps, stage.enough_steps())
         if stage.progress.stop_reason:
             stage.finish()  # The warm start was enough, and a Trainer would cost more than it did.
             return

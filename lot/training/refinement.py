@@ -163,7 +163,7 @@ class RefinementModule(Refiner):
     def batch_source(self) -> Callable[[], PairBatch]:
         both, alone = super().batch_source(), self.sampler(self.training_source, None)
         # Only the steps of v look at the target.
-        return lambda: alone(self.batch_key) if self.progress.steps % self.map_steps else both()
+        return lambda: alone(*self.batch_place) if self.progress.steps % self.map_steps else both()
 
     def start(self) -> None:
         problem = self.training_problem()

@@ -88,7 +88,7 @@ class Refiner(MapStage):
     def enough_steps(self) -> float:
         sizes = [len(side) for side in self.view.problem.measures if isinstance(side, PointCloud)]
         visits = _ENOUGH_VISITS * min(sizes) // self.points_per_batch if sizes else math.inf
-        return max(self.default_steps, visits)
+        return max(self.usual_steps, visits)
 
     def score(self, network_map: nn.Module) -> float:
         """A length in the target's space, relative to the target's radius. Lower is better."""

@@ -1,6 +1,5 @@
 """The LightningModule that every stage extends: its data, its Trainer and its checkpoint."""
 
-import inspect
 import math
 import time
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from lot.datamodules.pairs import STEPS_PER_EPOCH, PairDataModule
 from lot.geometry.batches import split_batch
 from lot.geometry.measures import Measure
 from lot.geometry.randomness import borrowed_global_state, stream
-from lot.geometry.sampler import PairBatch, PairSampler
+from lot.geometry.sampler import BatchPlace, PairBatch, PairSampler
 from lot.geometry.validation import require_positive, require_step_limit
 from lot.io.archive import NotBuiltIn, packed, unpacked
 from lot.networks.architectures import network_from
@@ -37,7 +36,7 @@ class Stage(Descent):
     """A subclass writes `training_step`, and what is declared here."""
 
     name: str  #: Prefixes the stage's curves and names its checkpoint.
-    default_steps: int  #: The step budget when neither the stage nor its Trainer sets any.
+    default_steps: int  #: The length of the usual schedule.
     rate_factor = 1.0  #: Multiplies the scheduled learning rate.
     usual_batch_size: int | None = None  #: The default of `batch_size`.
     takes_steps = True  #: False if the warm start's answer is final.
@@ -86,6 +85,12 @@ class Stage(Descent):
         self.figures: dict[str, float] = {}
         self.step_figures: dict[str, Tensor] = {}
         self._placed_on: torch.device | None = None
+
+    @property
+    def usual_steps(self) -> int:
+        """The step budget when neither the stage nor its Trainer sets any."""
+        short = self.short_schedule
+        return min(short.steps, self.default_steps) if short else self.default_steps
 
     def enough_steps(self) -> float:
         """The most steps worth taking however much time there is."""
@@ -141,24 +146,25 @@ class Stage(Descent):
 
     def sampler(self, source: Measure, target: Measure | None) -> PairSampler:
         place = (self.trainer.global_rank, self.trainer.world_size)
-        return PairSampler(source, target, self.batch_sizes, self.data.seed, self.name, *place)
+        seed, evenly = self.data.seed, self.short_schedule is not None
+        return PairSampler(source, target, self.batch_sizes, seed, self.name, *place, evenly=evenly)
 
     def batch_source(self) -> Callable[[], PairBatch]:
         """What `PairDataModule` calls for each batch."""
         sampler = self.sampler(*self.sampled_measures())
-        return lambda: sampler(self.batch_key)
+        return lambda: sampler(*self.batch_place)
 
     @property
-    def batch_key(self) -> int | str:
+    def batch_place(self) -> BatchPlace:
         """Seeds the coming batch."""
         step, trainer = self.progress.steps, self.trainer
         if trainer.overfit_batches:
             step %= int(trainer.num_training_batches)
-        return f"{step}.{self.accumulated}" if self.accumulated else step
+        return BatchPlace(step, self.accumulated)
 
     def step_stream(self, name: str) -> torch.Generator:
         """For a step's own draws, beside its batch."""
-        return self.stream(name, self.global_rank, self.batch_key)
+        return self.stream(name, self.global_rank, self.batch_place.key)
 
     def log_step(self, name: str, value: Tensor) -> None:
         """Monitors get it at once, and loggers on the axes of the stage's other curves."""
@@ -198,8 +204,7 @@ class Stage(Descent):
         if trainer.precision == "64-true":
             self.double()
         if stage == "fit" and not self.trains_networks:
-            own = inspect.unwrap(self.configure_optimizers) is not Descent.configure_optimizers
-            setups.warn_of_unused_settings(trainer, own_optimizer=own)
+            setups.warn_of_unused_settings(trainer, own_optimizer=self.has_own_optimizer)
         if not any(isinstance(callback, Stopping) for callback in trainer.callbacks):
             # First, unlike those of `configure_callbacks`, so that a user's see a finished step.
             trainer.callbacks[:0] = [Stepping(), Averaging(), Stopping(), StepLog()]

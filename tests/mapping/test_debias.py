@@ -46,7 +46,7 @@ def test_a_points_own_copy_does_not_hide_the_shrinkage_in_high_dimension():
 
 def test_the_default_map_keeps_the_variance_of_real_colours():
     rng = np.random.default_rng(0)
-    x, y = (rng.permutation(one.reshape(-1, 3))[:6000] / 255 for one in load_sample_images().images)
+    x, y = (rng.permutation(one.reshape(-1, 3)) / 255 for one in load_sample_images().images)
     mapped = lot.fit(x[:3000], y[:3000], max_steps=400)(x[3000:])
     np.testing.assert_allclose(mapped.var(0).sum(), y[3000:].var(0).sum(), rtol=0.08)
 
