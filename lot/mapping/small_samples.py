@@ -50,7 +50,7 @@ class EarlyStopping:
         noise = math.sqrt(_inverse_count(source) + _inverse_count(target)) / 2
         sides = problem.sides(v=self._neutral_potential(source, target))
         # Extrapolation would mend the long-range differences too soon.
-        best = SinkhornLoop(anderson_memory=0, patience=self.max_sweeps).iterate(
+        best = SinkhornLoop(memory=0, patience=self.max_sweeps).iterate(
             CloudSweeper(kernel, sides),
             max_sweeps=self.max_sweeps,
             budget=Budget(tol=noise, deadline=deadline),

@@ -11,8 +11,8 @@ from lot.reductions.kernel import Kernel, Side
 from lot.solvers.budget import Budget
 from lot.solvers.checks.figures import Diagnostics
 from lot.solvers.checks.marginals import MarginalCheck
+from lot.solvers.sinkhorn.anderson import AndersonLoop
 from lot.solvers.sinkhorn.annealing import anneal
-from lot.solvers.sinkhorn.loop import SinkhornLoop
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,8 +67,7 @@ class Pilot:
             widening=widening,
             max_sweeps=self.max_sweeps,
             budget=Budget(tol=self.tol),
-            # In float64 throughout, as a resumed run must find its epsilon again to the digit.
-            loop=SinkhornLoop(max_compiled_pairs=0),
+            loop=AndersonLoop(),
         )
         totals, _ = MarginalCheck().survey(kernel, solved.sides, seed=0)
         return Diagnostics.of(totals).concentration

@@ -4,6 +4,7 @@ Run as a script, it makes all of them for the named kernels, which need a proces
 """
 
 import itertools
+import math
 import os
 import sys
 
@@ -178,6 +179,22 @@ def check_solve(n, m, d):
     held = np.ix_(a > 0, b > 0)
     exact = ot.sinkhorn(a[a > 0], b[b > 0], cdist(x, y, "sqeuclidean")[held], 0.2, stopThr=1e-8)
     assert np.abs(plan.dense()[held] - exact).sum() < 5e-3
+
+
+def check_other_sweeps():
+    """The loop in C under L2 and under penalties, against POT."""
+    x, y = np.random.default_rng(0).normal(size=(2, 45, 3))
+    y, a, b = y[:37] + 1, ot.unif(45), np.arange(1, 38) / 703
+    costs, options = cdist(x, y, "sqeuclidean"), {"target_weights": b, "tol": 1e-3}
+    for penalties in ((2.0, 5.0), (math.inf, 3.0), (0.7, math.inf)):
+        named = zip(("source_penalty", "target_penalty"), penalties, strict=True)
+        given = {name: one for name, one in named if one < math.inf}
+        plan = lot.solve(x, y, epsilon=0.3, **options, **given).dense()
+        exact = ot.unbalanced.sinkhorn_unbalanced(a, b, costs, 0.3, penalties, stopThr=1e-10)
+        assert np.abs(plan - exact).sum() < 2e-3 * exact.sum()
+    plan = lot.solve(x, y, epsilon=0.05, regularizer="l2", tol=1e-3).dense()
+    exact = ot.smooth.smooth_ot_dual(a, ot.unif(37), costs, 0.1 * 45 * 37, stopThr=1e-14)
+    assert np.abs(plan - exact).sum() < 5e-3
 
 
 def kernel_in_use():

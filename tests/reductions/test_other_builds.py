@@ -34,6 +34,7 @@ def pass_sizes(p):
 
 def dense_sizes(p):
     doubles = {"a": p.n, "u": p.n, "b": p.m, "v": p.m, "excess": p.m, "history": 2 * p.most_sweeps}
+    doubles |= {"row_logs": p.n, "column_logs": p.m}
     return {"t": 4 * p.n * p.m} | {name: 8 * count for name, count in doubles.items()}
 
 
@@ -88,6 +89,7 @@ def check(kernel, monkeypatch):
     oracle.check_all(oracle.SIZES + oracle.LARGE_SIZES[:1])
     for size in oracle.SOLVED_SIZES[:3]:
         oracle.check_solve(*size)
+    oracle.check_other_sweeps()
 
 
 @pytest.mark.skipif(

@@ -1,5 +1,7 @@
 """Forbidden pairs."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import ot
 import pytest
@@ -65,3 +67,15 @@ def test_an_infeasible_problem_says_so(options, message):
 def test_penalties_make_unequal_blocks_feasible():
     plan = lot.solve(X, Y, mask=blocks(20, 25), source_penalty=5.0, target_penalty=5.0)
     assert plan.converged and not plan.dense()[~blocks(20, 25)].any()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_mask_is_refused_just_if_pot_needs_a_forbidden_pair(seed):
+    rng = np.random.default_rng(seed)
+    x, y = (rng.random((count, 1 + seed % 2)) for count in rng.integers(20, 120, 2))
+    distances = ot.dist(x, y, "euclidean")
+    mask = distances < rng.uniform(0.08, 0.3)
+    mask |= (distances == distances.min(0)) | (distances == distances.min(1, keepdims=True))
+    infeasible = ot.emd2([], [], 1.0 - mask) > 1e-6
+    with pytest.raises(ValueError, match="infeasible") if infeasible else nullcontext():
+        lot.solve(x, y, mask=mask)

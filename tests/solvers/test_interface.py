@@ -70,7 +70,7 @@ def test_the_wrappers_take_any_solver():
 
 @pytest.mark.parametrize(
     "solver",
-    ["sparse", lot.GapRepair(lot.Sinkhorn(loop=lot.SinkhornLoop(anderson_memory=2))), Simplex()],
+    ["sparse", lot.GapRepair(lot.Sinkhorn(loop=lot.SinkhornLoop(memory=2))), Simplex()],
     ids=["name", "built in", "own"],
 )
 def test_a_module_takes_a_solver_and_its_checkpoint_gives_the_plan_back(solver, tmp_path):

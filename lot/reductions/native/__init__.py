@@ -18,8 +18,8 @@ from lot.geometry.tile_writers import Fusible
 from lot.reductions.sums import NEGLIGIBLE, Entries, Sums
 
 PATHS = ("portable", "avx2", "avx512", "neon")  # Of those that run, the last is the best.
-_INTERFACE = 5  # As in pass.h.
-ANDERSON_MEMORY = 8  # As MEMORY in dense.h.
+_INTERFACE = 6  # As in pass.h.
+DENSE_MEMORY = 8  # As MEMORY in dense.h.
 _EXPONENTIAL, _RECTIFIED, _LARGEST, _TOP = range(4)
 _MOST_RESULTS, _LEAST_ENTRIES = 8, 1 << 17  # Each thread of a product has its own of both.
 _KEYS = ("row_keys", "column_keys")
@@ -60,9 +60,12 @@ class Dense(ctypes.Structure):
     """The structure of that name in dense.h."""
 
     _fields_ = c_fields(
-        (c_int64, "n m path most_sweeps patience"),
-        (c_double, "tol seconds drift ridge setback worst_setback progress reach"),
-        (c_void_p, "t a b u v excess history"),
+        (c_int64, "n m path most_sweeps patience retreats squared"),
+        (
+            c_double,
+            "tol seconds drift max_stretch max_move rounding progress reach row_ratio column_ratio",
+        ),
+        (c_void_p, "t a b row_logs column_logs u v excess history"),
         (c_double, "error"),
         (c_int64, "sweeps"),
     )
@@ -188,7 +191,14 @@ class Native:
         return listed is not None
 
     def solve_dense(
-        self, t: Tensor, a: Tensor, b: Tensor, *, most_sweeps: int, **settings: float
+        self,
+        t: Tensor,
+        a: Tensor,
+        b: Tensor,
+        *,
+        most_sweeps: int,
+        logs: tuple[Tensor, Tensor] | None = None,
+        **settings: float,
     ) -> DenseResult:
         n, m = t.shape
         u, v, excess, history = (
@@ -198,6 +208,8 @@ class Native:
             a.new_empty(most_sweeps, 2),
         )
         arrays = {"t": t, "a": a.contiguous(), "b": b.contiguous()}
+        row_logs, column_logs = logs or (a.new_zeros(n), a.new_zeros(m))
+        arrays |= {"row_logs": row_logs.contiguous(), "column_logs": column_logs.contiguous()}
         arrays |= {"u": u, "v": v, "excess": excess, "history": history}
         places = {name: one.data_ptr() for name, one in arrays.items()}
         work = Dense(n, m, self.path, most_sweeps, **settings, **places)

@@ -1,151 +1,203 @@
-/* The sweeps' loop, with Anderson's extrapolation. Potentials are in epsilons. */
+/* The sweeps' loop. Potentials are in epsilons, or for L2 in twice that, so that H is the slack. */
 #include "dense.h"
 
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "ascent.h"
 #include "system.h"
 
 #define LN2 0.6931471805599453
 #define STRANDED -40.0f /* A column with no larger exponent starts next to its best row. */
+#define FAINTEST 1e-20f /* A smaller sum of a column may be the work of the exponent's floor. */
 
-/* The last images of the sweep and their residuals, in a ring, and the residuals' products. */
+enum { SWEPT, OUT_OF_REACH, TOO_FAINT };
+
+/* One solve. `u` is the last sweep's, and `moved` is how far the potentials are from those of t. */
 typedef struct {
-    int64_t m, count;
-    double *images, *residuals, products[MEMORY + 1][MEMORY + 1];
-} History;
+    Dense *problem;
+    const Steps *steps;
+    Kept kept;
+    Squares rows, columns;
+    double *u, moved;
+} Work;
 
-/* Solves a positive definite system whose last column is its right side, in place. */
-static void eliminate(double system[MEMORY][MEMORY + 1], int size) {
-    for (int pivot = 0; pivot < size; pivot++)
-        for (int row = 0; row < size; row++) {
-            double factor = row == pivot ? 0 : system[row][pivot] / system[pivot][pivot];
-            for (int c = pivot; c <= size; c++) system[row][c] -= factor * system[pivot][c];
-        }
-    for (int row = 0; row < size; row++) system[row][size] /= system[row][row];
+/* What a potential's change adds to the objective, for a unit of weight. */
+static double reward(double change, double ratio, double log_due) {
+    return ratio ? -exp(log_due) * expm1(-ratio * change) / ratio : change;
 }
 
-static double weighted_dot(const double *x, const double *y, const double *weights, int64_t count) {
-    double parts[4] = {0};
-    int64_t j = 0;
-    for (; j + 4 <= count; j += 4)
-        for (int lane = 0; lane < 4; lane++) parts[lane] += x[j + lane] * y[j + lane] * weights[j + lane];
-    for (; j < count; j++) parts[0] += x[j] * y[j] * weights[j];
-    return parts[0] + parts[1] + parts[2] + parts[3];
-}
-
-/* Replaces `point` by the extrapolation from its `image` and the earlier ones. */
-static void propose(History *h, const Dense *p, double *point, const double *image) {
-    const int64_t m = h->m;
-    const int last = h->count++ % (MEMORY + 1), held = h->count <= MEMORY ? h->count : MEMORY + 1;
-    double *residual = h->residuals + last * m, system[MEMORY][MEMORY + 1];
-    for (int64_t j = 0; j < m; j++) residual[j] = image[j] - point[j];
-    memcpy(h->images + last * m, image, m * sizeof(double));
-    memcpy(point, image, m * sizeof(double));
-    int others[MEMORY], size = 0;
-    for (int e = 0; e < held; e++) {
-        h->products[e][last] = h->products[last][e] = weighted_dot(h->residuals + e * m, residual, p->b, m);
-        if (e != last) others[size++] = e;
+/* Forms k at the columns' potential v. */
+static void keep_at(Work *work, const double *v) {
+    const Dense *p = work->problem;
+    const Kept *kept = &work->kept;
+    for (int64_t j = 0; j < p->m; j++) kept->g[j] = (float)(v[j] / LN2);
+    work->steps->keep(kept);
+    work->moved = 0;
+    for (int64_t j = 0; j < p->m; j++) work->moved = larger(work->moved, fabs(v[j]));
+    for (int64_t i = 0; i < p->n; i++) {
+        const double f = work->u[i] = kept->f[i] * LN2, ratio = p->row_ratio;
+        work->moved = larger(work->moved, fabs(f));
+        kept->dues[i] = (float)(p->a[i] * (ratio ? exp((p->row_logs[i] - ratio * f) / (1 + ratio)) : 1));
     }
-    const double *with_last = h->products[last], own = with_last[last];
-    for (int r = 0; r < size; r++) {
-        for (int c = 0; c < size; c++)
-            system[r][c] = h->products[others[r]][others[c]] - with_last[others[r]] - with_last[others[c]] + own;
-        system[r][r] = system[r][r] * (1 + 1e-8) + p->ridge * own + 1e-300;
-        system[r][size] = with_last[others[r]] - own;
+}
+
+/* Shifts the next v until both sides ask for the same mass, as `CloudSweeper` does. */
+static void translate(const Dense *p, double *following, double row_mass) {
+    double column_mass = 0;
+    for (int64_t j = 0; j < p->m; j++)
+        column_mass += p->b[j] * exp(p->column_logs[j] - p->column_ratio * following[j]);
+    const double shift = log(row_mass / column_mass) / (p->row_ratio + p->column_ratio);
+    for (int64_t j = 0; j < p->m; j++) following[j] -= shift;
+}
+
+static int sweep_entropy(Work *work, Sweep *sweep) {
+    const Dense *p = work->problem;
+    const Kept *kept = &work->kept;
+    const int relaxed = p->row_ratio || p->column_ratio;
+    const double *v = sweep->v;
+    int drifted = 0;
+    for (int64_t j = 0; j < p->m; j++) drifted |= fabs(v[j] - kept->g[j] * LN2) > p->drift;
+    if (drifted) keep_at(work, v);
+    if (work->moved > p->reach) return OUT_OF_REACH;
+    for (int64_t j = 0; j < p->m; j++) kept->weights[j] = (float)p->b[j] * expf((float)(v[j] - kept->g[j] * LN2));
+    work->steps->sweep(kept);
+    double error = 0, gain = 0, total = 0;
+    for (int64_t i = 0; i < p->n; i++) {
+        work->u[i] = (kept->f[i] * LN2 - logf(kept->dots[i]) + p->row_logs[i]) / (1 + p->row_ratio);
+        gain += p->a[i] * reward(work->u[i], p->row_ratio, p->row_logs[i]);
     }
-    eliminate(system, size);
-    for (int r = 0; r < size; r++)
-        for (int64_t j = 0; j < m; j++) point[j] -= system[r][size] * (h->images[others[r] * m + j] - image[j]);
+    for (int64_t j = 0; j < p->m; j++) {
+        if (relaxed && !(FAINTEST < kept->sums[j] && kept->sums[j] < INFINITY)) return TOO_FAINT;
+        const double mass = (double)kept->sums[j] * kept->weights[j];
+        const double due = p->b[j] * (relaxed ? exp(p->column_logs[j] - p->column_ratio * v[j]) : 1);
+        gain += p->b[j] * reward(v[j], p->column_ratio, p->column_logs[j]);
+        sweep->following[j] = v[j] - log(mass / due) / (1 + p->column_ratio);
+        error += fabs(sweep->excess[j] = mass - due) / 2, total += mass;
+    }
+    if (relaxed) translate(p, sweep->following, total);
+    else total = 1;
+    sweep->error = error / total, sweep->objective = gain - total;
+    return SWEPT;
 }
 
-/* Not fmax, over whose loop GCC 12 for Arm crashes. */
-static double larger(double a, double b) { return b > a ? b : a; }
-
-/* Forms k at the columns' potential v, and returns how far the potentials have moved. */
-static double keep_at(const Steps *steps, const Kept *kept, const double *v) {
-    double farthest = 0;
-    for (int64_t j = 0; j < kept->problem->m; j++) kept->g[j] = (float)(v[j] / LN2);
-    steps->keep(kept);
-    for (int64_t j = 0; j < kept->problem->m; j++) farthest = larger(farthest, fabs(v[j]));
-    for (int64_t i = 0; i < kept->problem->n; i++)
-        farthest = larger(farthest, fabs(kept->f[i] * LN2));
-    return farthest;
+static int sweep_squares(Work *work, Sweep *sweep) {
+    const Dense *p = work->problem;
+    Squares *rows = &work->rows, *columns = &work->columns;
+    double error = 0, gain = 0, moved = 0;
+    for (int64_t j = 0; j < p->m; j++) moved = larger(moved, fabs(columns->own[j] = (float)sweep->v[j]));
+    work->steps->balance(rows, columns->own, (float)p->tol / 16);
+    for (int64_t i = 0; i < p->n; i++) {
+        moved = larger(moved, fabs(work->u[i] = rows->own[i]));
+        gain += p->a[i] * work->u[i];
+    }
+    if (moved > p->reach) return OUT_OF_REACH;
+    work->steps->balance(columns, rows->own, (float)p->tol / 16);
+    for (int64_t j = 0; j < p->m; j++) {
+        gain += p->b[j] * ((float)sweep->v[j] - columns->squares[j] / 2.0);
+        sweep->following[j] = columns->own[j];
+        error += fabs(sweep->excess[j] = p->b[j] * (columns->sums[j] - 1.0)) / 2;
+    }
+    sweep->error = error, sweep->objective = gain;
+    return SWEPT;
 }
 
-static void iterate(Dense *p, const Steps *steps, const Kept *kept, double *numbers) {
-    const int64_t n = p->n, m = p->m;
-    double *v = numbers, *following = v + m, *fallback = v + 2 * m, *excess = v + 3 * m;
-    double *u = v + (6 + 2 * MEMORY) * m;
-    History history = {m, 0, v + 4 * m, v + (5 + MEMORY) * m, {{0}}};
-    double accepted = INFINITY, milestone = INFINITY, deadline = now() + p->seconds;
-    double moved = keep_at(steps, kept, v);
-    for (int64_t j = 0; j < m; j++) v[j] = kept->peaks[j] < STRANDED ? -kept->peaks[j] * LN2 : 0;
-    int fell_back = 1;
+static void record(Dense *p, const Sweep *sweep, const double *u) {
+    memcpy(p->u, u, p->n * sizeof(double));
+    memcpy(p->v, sweep->v, p->m * sizeof(double));
+    memcpy(p->excess, sweep->excess, p->m * sizeof(double));
+    p->error = sweep->error;
+}
+
+static void iterate(Work *work, double *numbers) {
+    Dense *p = work->problem;
+    const int64_t m = p->m;
+    double *held = numbers + 6 * m, milestone = INFINITY, deadline = now() + p->seconds;
+    Sweep sweep = {numbers, numbers + m, numbers + 2 * m, 0, 0};
+    Ascent ascent = {.base = {numbers + 3 * m, numbers + 4 * m, numbers + 5 * m, 0, 0},
+                     .changes = {m, 0, held, held + MEMORY * m, held + 2 * MEMORY * m, {0}}};
+    work->u = held + 3 * MEMORY * m;
+    if (!p->squared) {
+        const float *peaks = work->kept.peaks;
+        keep_at(work, sweep.v);
+        for (int64_t j = 0; j < m; j++) sweep.v[j] = peaks[j] < STRANDED ? -peaks[j] * LN2 : 0;
+    }
     for (int64_t count = 1; count <= p->most_sweeps; count++) {
-        int drifted = 0;
-        for (int64_t j = 0; j < m; j++) drifted |= fabs(v[j] - kept->g[j] * LN2) > p->drift;
-        if (drifted) moved = keep_at(steps, kept, v);
-        if (moved > p->reach && fell_back) {
-            for (int64_t i = 0; i < n; i++) p->u[i] = kept->f[i] * LN2;
-            memcpy(p->v, v, m * sizeof(double));
-            p->error = -1;
+        const int outcome = p->squared ? sweep_squares(work, &sweep) : sweep_entropy(work, &sweep);
+        if (outcome != SWEPT && !ascent.is_extrapolated) {
+            sweep.error = outcome == OUT_OF_REACH ? -1 : NAN;
+            record(p, &sweep, work->u);
             return;
         }
-        for (int64_t j = 0; j < m; j++) kept->weights[j] = (float)p->b[j] * expf((float)(v[j] - kept->g[j] * LN2));
-        steps->sweep(kept);
-        double error = 0, gain = 0;
-        for (int64_t i = 0; i < n; i++) gain += p->a[i] * (u[i] = kept->f[i] * LN2 - logf(kept->dots[i]));
-        for (int64_t j = 0; j < m; j++) {
-            gain += p->b[j] * v[j];
-            double mass = (double)kept->sums[j] * kept->weights[j];
-            following[j] = v[j] - log(mass / p->b[j]);
-            error += fabs(excess[j] = mass - p->b[j]) / 2;
-        }
-        if (moved > p->reach) error = INFINITY;
-        p->history[2 * p->sweeps] = error, p->history[2 * p->sweeps + 1] = gain, p->sweeps++;
-        if (error < p->error) {
-            memcpy(p->u, u, n * sizeof(double));
-            memcpy(p->v, v, m * sizeof(double));
-            memcpy(p->excess, excess, m * sizeof(double));
-            p->error = error;
-        }
-        if (error <= p->tol || now() > deadline) return;
+        if (outcome != SWEPT) sweep.error = INFINITY, sweep.objective = -INFINITY;
+        p->history[2 * p->sweeps] = sweep.error, p->history[2 * p->sweeps + 1] = sweep.objective, p->sweeps++;
+        if (sweep.error < p->error) record(p, &sweep, work->u);
+        if (sweep.error <= p->tol || now() > deadline) return;
         if (count % p->patience == 0) {
             if (p->error > p->progress * milestone) return;
             milestone = p->error;
         }
-        if (fell_back || error <= p->setback * fmin(accepted, p->worst_setback * p->error)) {
-            memcpy(fallback, following, m * sizeof(double));
-            fell_back = history.count == 0, accepted = error;
-            propose(&history, p, v, following);
-        } else {
-            memcpy(v, fallback, m * sizeof(double));
-            fell_back = 1, history.count = 0;
-        }
+        advance(&ascent, p, &sweep);
     }
 }
 
-/* An error of -1 means that the potentials went out of reach, and t must be formed again. */
+static int64_t padded(int64_t count) { return parts(count, 16) * 16; }
+
+/* Each of these lays out its arrays in new memory, and returns that. */
+static float *lay_out_entropy(Work *work) {
+    const int64_t n = work->problem->n, width = padded(work->problem->m);
+    float *lines = floats((4 + n) * width + 3 * n);
+    if (!lines) return NULL;
+    float *k = lines + 4 * width, *f = k + n * width;
+    memset(lines, 0, 4 * width * sizeof(float));
+    work->kept = (Kept){.problem = work->problem, .width = width, .k = k, .f = f, .dots = f + n, .dues = f + 2 * n,
+                        .g = lines, .peaks = lines + width, .weights = lines + 2 * width, .sums = lines + 3 * width};
+    return lines;
+}
+
+static Squares squares_at(float *place, int64_t count, int64_t others, const double *weights) {
+    const int64_t length = padded(count), width = padded(others);
+    Squares side = {.count = count, .width = width, .own = place, .sums = place + length, .squares = place + 2 * length,
+                    .weights = place + 3 * length, .t = place + 3 * length + width};
+    memset(place, 0, (3 * length + width) * sizeof(float));
+    for (int64_t j = 0; j < others; j++) side.weights[j] = (float)weights[j];
+    for (int64_t i = 0; i < count; i++)
+        for (int64_t j = others; j < width; j++) side.t[i * width + j] = -INFINITY;
+    return side;
+}
+
+static float *lay_out_squares(Work *work) {
+    const Dense *p = work->problem;
+    const int64_t n = p->n, m = p->m, height = padded(n), width = padded(m);
+    const int64_t first = 3 * height + (1 + n) * width;
+    float *lines = floats(first + 3 * width + (1 + m) * height);
+    if (!lines) return NULL;
+    work->rows = squares_at(lines, n, m, p->b), work->columns = squares_at(lines + first, m, n, p->a);
+    for (int64_t i = 0; i < n; i++) memcpy(work->rows.t + i * width, p->t + i * m, m * sizeof(float));
+    /* Sixteen rows at a time, which fill a cache line of the transpose. */
+    for (int64_t top = 0; top < n; top += 16)
+        for (int64_t j = 0; j < m; j++)
+            for (int64_t i = top; i < top + 16 && i < n; i++) work->columns.t[j * height + i] = p->t[i * m + j];
+    return lines;
+}
+
+/* An error of -1 means that the potentials went out of reach, and t must be formed again. One that
+ * is not finite means that float32 cannot serve. */
 EXPORTED int lot_solve_dense(Dense *p) {
-    const Steps *steps = &portable_steps;
+    Work work = {.problem = p, .steps = &portable_steps};
 #ifdef __x86_64__
-    steps = p->path == AVX512 ? &avx512_steps : p->path == AVX2 ? &avx2_steps : steps;
+    work.steps = p->path == AVX512 ? &avx512_steps : p->path == AVX2 ? &avx2_steps : work.steps;
 #elif defined(__aarch64__)
-    steps = p->path == NEON ? &neon_steps : steps;
+    work.steps = p->path == NEON ? &neon_steps : work.steps;
 #endif
-    const int64_t width = parts(p->m, 16) * 16;
-    float *lines = floats((4 + p->n) * width + 2 * p->n);
-    double *numbers = calloc((6 + 2 * MEMORY) * p->m + p->n, sizeof(double));
+    float *lines = p->squared ? lay_out_squares(&work) : lay_out_entropy(&work);
+    double *numbers = calloc((6 + 3 * MEMORY) * p->m + p->n, sizeof(double));
     int status = lines && numbers ? DONE : NO_MEMORY;
     if (status == DONE) {
-        float *k = lines + 4 * width, *f = k + p->n * width;
-        memset(lines, 0, 4 * width * sizeof(float));
-        Kept kept = {p, width, k, f, lines, lines + width, lines + 2 * width, f + p->n, lines + 3 * width};
         unsigned mode = drop_denormals();
         p->error = INFINITY, p->sweeps = 0;
-        iterate(p, steps, &kept, numbers);
+        iterate(&work, numbers);
         restore_denormals(mode);
     }
     free(lines), free(numbers);

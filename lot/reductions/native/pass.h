@@ -6,7 +6,7 @@
 
 #include <stdint.h>
 
-#define INTERFACE 5
+#define INTERFACE 6
 #define EXPORTED __attribute__((visibility("default")))
 #define ROWS 6          /* With a panel's vectors, these fill three quarters of the registers. */
 #define MOST_VALUES 128 /* Their running sums then stay in the first cache. */

@@ -14,8 +14,9 @@ from lot.geometry.repeatable import totals_by
 from lot.problems.problem import Problem
 from lot.problems.tables import TableCost
 from lot.reductions.kernel import Kernel, Side
-from lot.solvers.budget import Budget
-from lot.solvers.sinkhorn.annealing import solve_at
+from lot.reductions.precision import full_precision
+from lot.solvers.sinkhorn.loop import SinkhornLoop
+from lot.solvers.sinkhorn.sweeps import ScalingSweeper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +60,8 @@ class Feasibility:
             return True
         return bool(cost.matrix(x, y.to(x.device)).isposinf().any())
 
+    @torch.no_grad()
+    @full_precision()
     def require(self, problem: Problem) -> None:
         """Raise an error that names the rows, if no plan avoids the forbidden pairs."""
         if not (problem.discrete and (problem := problem.embedded).kernel.forbids):
@@ -71,9 +74,22 @@ class Feasibility:
         self._require_a_partner(kernel, source, target, numbers=rows[0], name="source")
         self._require_a_partner(kernel.transposed(), target, source, numbers=rows[1], name="target")
         if problem.kernel.balanced:
-            budget = Budget(tol=self.tol)
-            solved = solve_at(kernel, (source, target), max_sweeps=self.max_sweeps, budget=budget)
-            self._require_enough_partners(kernel.transposed(), *solved.sides)
+            self._require_enough_partners(
+                kernel.transposed(), *self._ascended(kernel, source, target)
+            )
+
+    def _ascended(self, kernel: Kernel, source: Side, target: Side) -> tuple[Side, Side]:
+        """With no plan to find, the error soon stands still, so the objective chooses the sweep."""
+        loop = SinkhornLoop()
+        sweeper = ScalingSweeper(kernel, (source, target), loop=loop)
+        extrapolation = loop.extrapolation(sweeper)
+        best = sweep = sweeper(sweeper.start)
+        for _ in range(self.max_sweeps):
+            if sweep.marginal_error <= self.tol:
+                break
+            sweep = sweeper(extrapolation.following(sweep))
+            best = sweep if sweep.objective > best.objective else best
+        return source.with_potential(best.u), target.with_potential(best.v)
 
     def _require_a_partner(
         self, kernel: Kernel, own: Side, other: Side, *, numbers: Tensor, name: str

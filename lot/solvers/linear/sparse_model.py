@@ -14,7 +14,7 @@ from lot.reductions.backends import multiplied
 from lot.reductions.kernel import Kernel, Side, Sides
 from lot.reductions.sums import Entries, Sampling, Sums, random_keys, regrouped
 from lot.reductions.workers import summed
-from lot.solvers.sinkhorn.loop import Sweep
+from lot.solvers.sinkhorn.sweeper import Sweep
 from lot.solvers.sinkhorn.sweeps import CloudSweeper
 
 

@@ -29,7 +29,7 @@ class SymmetricSinkhorn:
     def solve(self, problem: Problem, budget: Budget) -> Solution | None:
         """None if the sweeps do not reach the tolerance."""
         side = problem.sides()[0]
-        sweeper, plain = SymmetricSweeper(problem.kernel, side), SinkhornLoop(anderson_memory=0)
+        sweeper, plain = SymmetricSweeper(problem.kernel, side), SinkhornLoop(memory=0)
         best = plain.iterate(sweeper, max_sweeps=self.max_sweeps, budget=budget)
         if not (best and best.marginal_error <= budget.tol):
             return None

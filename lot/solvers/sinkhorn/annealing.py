@@ -16,6 +16,7 @@ from lot.reductions.precision import full_precision
 from lot.solvers.budget import Budget
 from lot.solvers.sinkhorn.compiled import compiled_sweep
 from lot.solvers.sinkhorn.loop import SinkhornLoop
+from lot.solvers.sinkhorn.sweeper import Sweep
 from lot.solvers.sinkhorn.sweeps import CloudSweeper, ScalingSweeper
 
 
@@ -56,7 +57,12 @@ def solve_at(
             loop=loop,
         )
         return Solved(turned.sides[::-1], turned.marginal_error, excess=turned.excess[::-1])
-    best = compiled_sweep(loop, kernel, sides, max_sweeps=max_sweeps, budget=budget)
+    rounded = budget.with_tol(max(budget.tol, loop.finest_compiled_tol))
+    compiled = compiled_sweep(loop, kernel, sides, max_sweeps=max_sweeps, budget=rounded)
+    best, taken = compiled or (None, 0)
+    if best and _needs_more_digits(kernel, best, budget, loop):
+        sides = (source.with_potential(best.u), target.with_potential(best.v))
+        best, max_sweeps = None, max(1, max_sweeps - taken)
     if best is None:
         if kernel.regularizer.multiplicative:
             sweeper: CloudSweeper = ScalingSweeper(kernel, sides, loop=loop)
@@ -68,6 +74,12 @@ def solve_at(
         return Solved(sides, math.inf)
     sides = (source.with_potential(best.u), target.with_potential(best.v))
     return Solved(sides, best.marginal_error, excess=(None, best.excess))
+
+
+def _needs_more_digits(kernel: Kernel, best: Sweep, budget: Budget, loop: SinkhornLoop) -> bool:
+    """Whether sweeps in C, which are in float32, claim an error that only float64 can confirm."""
+    precise = kernel.dtype == torch.float64 and budget.tol < loop.trusted_compiled_error
+    return precise and best.marginal_error < loop.trusted_compiled_error
 
 
 def anneal(

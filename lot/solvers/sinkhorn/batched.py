@@ -14,7 +14,8 @@ from lot.reductions.backends import fused_for
 from lot.reductions.native import Native
 from lot.solvers.budget import Budget
 from lot.solvers.sinkhorn.compiled import LIGHTEST, run_compiled
-from lot.solvers.sinkhorn.loop import SinkhornLoop, Sweep, Sweeper
+from lot.solvers.sinkhorn.loop import SinkhornLoop
+from lot.solvers.sinkhorn.sweeper import Sweep, Sweeper
 
 LOG2_E = 1 / math.log(2)
 _LEAST_EXPONENT = -80.0  # A smaller power of two would make slow denormals.
@@ -59,7 +60,7 @@ class BatchedSinkhorn:
 
     def solve_symmetric(self, t: Tensor, a: Tensor, *, tol: float) -> Tensor:
         """The one potential (k, n) of clouds with themselves."""
-        sweeper, plain = _SymmetricBatchSweeper(t, a), SinkhornLoop(anderson_memory=0)
+        sweeper, plain = _SymmetricBatchSweeper(t, a), SinkhornLoop(memory=0)
         best = plain.iterate(sweeper, max_sweeps=self.max_symmetric_sweeps, budget=Budget(tol=tol))
         return (best.following if best else sweeper.start)[:, 0].log2()
 
@@ -84,7 +85,7 @@ class _BatchSweeper(Sweeper):
 
     def __init__(self, t: Tensor, a: Tensor, b: Tensor, *, max_drift: float) -> None:
         self.t, self.a, self.b, self.max_drift = t, a, b, max_drift
-        self.epsilon, self.shape, self.metric = 1.0, (t.shape[1], t.shape[2]), b.sqrt().flatten()
+        self.epsilon, self.blur, self.shape = 1.0, 1.0, (t.shape[1], t.shape[2])
         v = -(t - t.amax(2, keepdim=True)).amax(1).double()
         self.start = v.flatten()
         self._keep_density(v)
@@ -103,9 +104,11 @@ class _BatchSweeper(Sweeper):
         columns = self.b * (each - self.kept_v).exp2()
         row_sums = (self.density @ columns.float()[:, :, None])[:, :, 0].double()
         masses = ((self.a / row_sums).float()[:, None] @ self.density)[:, 0] * columns
-        error = float((masses - self.b).abs().sum(1).max()) / 2
+        u, excess = self.kept_u - row_sums.log2(), masses - self.b
+        objective = (self.a * u).sum() + (self.b * each).sum()
+        figures = torch.stack([excess.abs().sum(1).max() / 2, objective]).tolist()
         following = (each - (masses / self.b).log2()).flatten()
-        return Sweep(self.kept_u - row_sums.log2(), v, following, error, objective=math.nan)
+        return Sweep(u, v, following, figures[0], figures[1], excess=excess.flatten())
 
 
 class _SymmetricBatchSweeper(Sweeper):
@@ -114,8 +117,8 @@ class _SymmetricBatchSweeper(Sweeper):
     def __init__(self, t: Tensor, a: Tensor) -> None:
         self.density = t.clamp_min(_LEAST_EXPONENT).exp2_()
         self.a = a.clamp_min(LIGHTEST).float()[:, None]
-        self.start = self.metric = torch.ones_like(self.a)
-        self.epsilon, self.shape = 1.0, (t.shape[1], t.shape[2])
+        self.start = torch.ones_like(self.a)
+        self.epsilon, self.blur, self.shape = 1.0, 1.0, (t.shape[1], t.shape[2])
 
     def __call__(self, v: Tensor) -> Sweep:
         sums = v * ((self.a * v) @ self.density)

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from lot.reductions.kernel import Kernel, Side, Sides
 from lot.reductions.workers import summed
-from lot.solvers.sinkhorn.loop import SinkhornLoop, Sweep, Sweeper
+from lot.solvers.sinkhorn.loop import SinkhornLoop
+from lot.solvers.sinkhorn.sweeper import Sweep, Sweeper
 
 
 class CloudSweeper(Sweeper):
@@ -13,7 +14,7 @@ class CloudSweeper(Sweeper):
 
     def __init__(self, kernel: Kernel, sides: Sides, *, accuracy: float = 1e-4) -> None:
         self.kernel, (self.source, self.target), self.accuracy = kernel, sides, accuracy
-        self.start, self.metric = self.target.potential, self.target.weights.sqrt() / kernel.blur
+        self.start, self.blur = self.target.potential, kernel.blur
         self.epsilon, self.shape = kernel.epsilon, (len(sides[0].points), len(sides[1].points))
 
     def __call__(self, v: Tensor) -> Sweep:
