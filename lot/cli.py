@@ -168,6 +168,9 @@ def _parser() -> argparse.ArgumentParser:
     transitions.add_argument("--label_column", help="their column, in those files or in the data")
     transitions.add_argument("--missing", help="a class that means no label, such as Unknown or -1")
     transitions.add_argument("--picture", type=Path, help="also draw a heat map")
+    text = "the error in a row's mass that a very large plan may make by skipping pairs; 0 for none"
+    for command in (plan, labels, transitions):
+        command.add_argument("--tol", type=float, help=text)
     marginals = on_a_run("marginals", "list the mass that each row gives or gets")
     novelty = on_a_run("novelty", "score how unlike anything in the source each target row is")
     for command in (transitions, marginals, novelty):

@@ -26,6 +26,7 @@ def run(
     label_column: str | None,
     missing: str | None,
     input: Path | None,
+    tol: float | None,
 ) -> None:
     if not (annotating := output.suffix.lower() in ANNDATA_SUFFIXES):
         require_table(output)
@@ -42,7 +43,7 @@ def run(
     if plan.problem.labels and plan.problem.labels.target_probabilities is None:
         notices.warning("the classes steered this plan, so its probabilities are too sure")
     with metered("labels"):
-        coupling = plan.coupling_within(reverse=True)
+        coupling = plan.coupling_within(tol, reverse=True)
         shares = class_shares(coupling, codes, len(names)).float().numpy(force=True)
     sureness = shares.max(1)
     best = np.where(np.isnan(sureness), NO_CLASS, names[shares.argmax(1)]).astype(object)

@@ -7,16 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from lot.commands.stored import judged_plan
+from lot.couplings.entries import MAX_SPARSE_ENTRIES
 from lot.io.formats.base import notices
 from lot.io.tables import names_of, require_table, write_table
 from lot.reductions.meter import metered
 
 
-def run(run: Path, trusted: bool, output: Path, top_k: int | None, mass: float | None) -> None:
+def run(
+    run: Path, trusted: bool, output: Path, top_k: int | None, mass: float | None, tol: float | None
+) -> None:
     require_table(output)
     plan = judged_plan(run, trusted, output)
     # Pairs are written as they come, so only a size that nobody asked for has a limit.
-    blocks = plan.matches(mass, top_k, math.inf) if top_k or mass else plan.matches(mass, top_k)
+    most_entries = math.inf if top_k or mass else MAX_SPARSE_ENTRIES
+    blocks = plan.matches(mass, top_k, most_entries, tol=tol)
     source, target = (names_of(measure.reference) for measure in plan.problem.measures)
     header, masses = ["source", "target", "mass"], []
     if any(len(set(names.tolist())) < len(names) for names in (source, target)):

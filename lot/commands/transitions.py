@@ -21,6 +21,7 @@ def run(
     label_column: str | None,
     missing: str | None,
     picture: Path | None,
+    tol: float | None,
 ) -> None:
     require_table(output)
     require_picture(picture)
@@ -31,7 +32,7 @@ def run(
         labels_of(run, plan, side, file=files[side], column=label_column, flag=f"--{name}_labels")
         for side, name in enumerate(("source", "target"))
     ]
-    table = plan.transitions(*labels, missing=missing)
+    table = plan.transitions(*labels, missing=missing, tol=tol)
     columns = [np.array(table.index, dtype=object), *table.to_numpy().T]
     write_table(output, ["source", *table.columns], [columns])
     print(f"Wrote the mass from {len(table)} classes to {table.shape[1]} to {output}.")

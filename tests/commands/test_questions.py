@@ -100,3 +100,16 @@ def test_bad_requests(named, run, cli):
     for command in ("plan", "labels"):
         assert "is the input" in cli(command, named, "--output", named.parent / "y.csv", fails=True)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("command", ["plan", "labels"])
+def test_tol_reaches_the_plan(named, cli, command, monkeypatch):
+    asked, within = [], lot.Plan.coupling_within
+
+    def noting(plan, tol=None, **options):
+        asked.append(tol)
+        return within(plan, tol, **options)
+
+    monkeypatch.setattr(lot.Plan, "coupling_within", noting)
+    cli(command, named, "--tol", 0, "--output", "table.csv")
+    assert asked == [0]
