@@ -64,9 +64,18 @@ class Network(nn.Module):
     @torch.no_grad()
     def sharpen(self, factor: float) -> None:
         """Scale the first layer, so that its units bend over shorter distances."""
-        first = next(part for part in self.modules() if isinstance(part, nn.Linear))
-        for parameter in first.parameters():
+        for parameter in self._first_layer().parameters():
             parameter.mul_(factor)
+
+    @torch.no_grad()
+    def aim_units(self, weights: Tensor, biases: Tensor) -> None:
+        """Give the first layer a unit for each of the (k, d) weights with each of the biases."""
+        first, count = self._first_layer(), len(weights) * len(biases)
+        first.weight[:count] = weights.repeat_interleave(len(biases), 0)
+        first.bias[:count] = biases.repeat(len(weights))
+
+    def _first_layer(self) -> nn.Linear:
+        return next(part for part in self.body.modules() if isinstance(part, nn.Linear))
 
     @torch.no_grad()
     def start_at(self, outputs: Tensor) -> None:

@@ -26,6 +26,7 @@ from lot.training.mapping import MapStage
 
 _MOST_SHORT_DIMENSIONS = 64  # With more, the default network is too wide for a short schedule.
 _FEWEST_SHORT_STEPS, _MOST_SHORT_STEPS = 300, 800
+_SETTLING_STEPS = 100
 _SHORT_SHARPNESS = 3.0  # Such a schedule has no time to grow the first layer's weights.
 
 
@@ -160,6 +161,11 @@ class BarycentricMapModule(MapStage):
         below, above = bounds.low.isfinite(), bounds.high.isfinite()
         found = f"columns of the target show a bound: {below.sum()} below and {above.sum()} above"
         return int((below | above).sum()), found
+
+    @property
+    def rate_factor(self) -> float:  # type: ignore[override]
+        """A handful of steps could not settle the noise of a short schedule's rate."""
+        return min(1, self.progress.step_limit / _SETTLING_STEPS) if self.short_schedule else 1
 
     @property
     def has_default_network(self) -> bool:

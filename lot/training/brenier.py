@@ -12,6 +12,7 @@ from lot.geometry.measures import Batch, Measure, PointCloud
 from lot.geometry.randomness import borrowed_global_state, stratified_rows
 from lot.geometry.sampler import PairBatch
 from lot.geometry.validation import require_positive
+from lot.mapping.bends import BendTest
 from lot.mapping.likeness import swamped_column
 from lot.mapping.overfitting import Overfitting
 from lot.networks.architectures import default_architecture, frozen_copy, in_blocks
@@ -37,6 +38,8 @@ _SHORT_STEPS = {3: 1200, 8: 900, 16: 1100, 32: 1300, 64: 1500}  # By the most di
 _SHORT_RATE = 0.014  # In one dimension. In more, the two networks circle each other sooner.
 _SHORT_WARM_UP_STEPS, _SHORT_STEPS_PER_CHECK = 50, 100
 _CHECKED_POINTS, _NEWTON_STEPS = 4096, 3  # Enough to rank two potentials on the same points.
+_TESTED_POINTS = 1 << 15  # A bend that so many do not show is too slight to wait for.
+_UNITS_PER_BEND, _AIMED_REACH, _AIMED_SLOPE = 5, 1.5, 2.0  # The last two are in deviations.
 _MISS_PRICE = 2  # A miss r hides r . r / 2 over psi's curvature, which is seldom under a quarter.
 _LOST = 0.5  # A guess that misses by this share of the variance does not come back.
 _POINTS_PER_DIMENSION = 100  # With fewer, a close fit of the training points proves nothing.
@@ -198,9 +201,20 @@ class BrenierModule(Refiner):
         return self.training_source, self._training_target
 
     def start(self) -> None:
+        if self.short_schedule:
+            self._aim_at_bends()
         self.baseline.fill_(self.score(self._earlier_here))
         self.figures = {"score": float(self.baseline)}
         self.progress.next_check = self._fewest_steps_per_check
+
+    def _aim_at_bends(self) -> None:
+        """Among many columns, random units find one bend only after they have fitted much noise."""
+        field, bends = _field(self.map), _AIMED_SLOPE * self._bends()
+        places = torch.linspace(-_AIMED_REACH, _AIMED_REACH, _UNITS_PER_BEND, device=self.device)
+        field.aim_units(bends / field.spread, _AIMED_SLOPE * places)
+        self.guess.rest.aim_units(bends / self.guess.spread, _AIMED_SLOPE * places)
+        self.reset_copies()
+        self.best_guess.load_state_dict(self.guess.state_dict())
 
     @property
     def _earlier_here(self) -> NetworkMap:
@@ -223,8 +237,10 @@ class BrenierModule(Refiner):
         if not (miss < _LOST * w.shape[1] and math.isfinite(objective)):
             self.roll_back()
             self.guess.load_state_dict(self.best_guess.state_dict())
-        elif self._is_worse(terms, (len(z), len(w)), affine=affine):
+        elif (rise := self._rise(terms, (len(z), len(w)), affine=affine)) > self.overfitting.sigmas:
             self.strikes += 1
+        elif rise > self.overfitting.kept_sigmas:
+            self.strikes.zero_()
         else:
             self.strikes.zero_()
             self.best.load_state_dict(self.average.state_dict())
@@ -270,18 +286,30 @@ class BrenierModule(Refiner):
         rows, weights = stratified_rows(cloud.weights, cloud.weights, most, self.stream("thinned"))
         return Batch(cloud.points[rows], weights)
 
-    def _is_worse(self, terms: Tensor, counts: tuple[int, int], *, affine: float) -> bool:
+    def _rise(self, terms: Tensor, counts: tuple[int, int], *, affine: float) -> float:
         changes = [
             row[:count] for row, count in zip(terms - self.lowest_terms, counts, strict=True)
         ]
         lowest = float(self.lowest_terms.sum())
-        return self.may_overfit and self.overfitting.is_worse(changes, lowest=lowest, affine=affine)
+        return (
+            self.overfitting.rise(changes, lowest=lowest, affine=affine) if self.may_overfit else 0
+        )
 
     def _has_overfitted(self, *, affine: float) -> bool:
         rule, lowest = self.overfitting, float(self.lowest_terms.sum())
+        if int(self.strikes) >= rule.strikes:
+            return True
         may_settle = self.progress.steps >= rule.strikes * self._fewest_steps_per_check
         settled = may_settle and rule.has_settled_at_affine(lowest=lowest, affine=affine)
-        return self.may_overfit and (settled or int(self.strikes) >= rule.strikes)
+        return self.may_overfit and settled and not len(self._bends())
+
+    def _bends(self) -> Tensor:
+        """The directions in which the affine map plainly leaves the two samples unlike."""
+        sides = self.training_problem().measures
+        x, y = (self._thinned(side.reference, _TESTED_POINTS) for side in sides)
+        z, w = self._framed(x.points, y.points)
+        framed = Batch(z, x.weights), Batch(w, y.weights)
+        return BendTest().directions(*framed, columns=_field(self.map).outward)
 
     def _conjugate(self, w: Tensor) -> Tensor:
         """psi*(w), by Newton steps that never go downhill, and the squared miss that is left."""

@@ -6,6 +6,7 @@ from pytorch_lightning import Callback
 import lot
 from lot.geometry.measures import PointCloud
 from lot.geometry.sampler import PairSampler
+from lot.mapping.bends import BendTest
 from lot.mapping.overfitting import Overfitting
 from tests.oracles import bent, trainer, uvp
 
@@ -117,8 +118,30 @@ def test_refinement_stops_early_where_the_affine_map_is_right():
 
 
 def test_a_small_rise_counts_as_worse_only_beside_a_small_gain():
-    rule, rise = Overfitting(), [torch.full((100,), 1e-5)] * 2
-    assert rule.is_worse(rise, lowest=7.99, affine=8.0)
-    assert not rule.is_worse(rise, lowest=6.0, affine=8.0)
-    settled = [rule.has_settled_at_affine(lowest=one, affine=8.0) for one in (7.999, 8.001, 9.0)]
+    rule, rise = Overfitting(), [torch.linspace(0, 2e-5, 100)] * 2
+    assert rule.rise(rise, lowest=7.99, affine=8.0) > rule.sigmas
+    assert rule.rise(rise, lowest=6.0, affine=8.0) == 0
+    settled = [rule.has_settled_at_affine(lowest=one, affine=8.0) for one in (7.99, 8.001, 9.0)]
     assert settled == [False, True, False]
+
+
+def with_one_bend(points, direction):
+    return points + 1.5 * np.tanh(3 * points @ direction)[:, None] * direction
+
+
+def test_refinement_learns_one_bent_column_among_many():
+    x, y, new = np.random.default_rng(1).normal(size=(3, 6000, 24))
+    y, truth = (with_one_bend(one, np.eye(24)[0]) for one in (y, new))
+    module = lot.BrenierModule(lot.fit(x, y, max_steps=0))
+    trainer().fit(module, lot.PairDataModule(x, y))
+    assert uvp(module.transport(new)[:, :1], truth[:, :1]) < 2  # The affine map has 7.5.
+
+
+def test_a_bend_is_found_across_the_columns_and_none_between_like_samples():
+    x, y = np.random.default_rng(2).normal(size=(2, 8000, 12))
+    direction, columns = np.full(12, 12**-0.5), torch.eye(12)
+    along = with_one_bend(y, direction) @ direction
+    bent_y = y + (along / along.std() - y @ direction)[:, None] * direction
+    first, like, unlike = (PointCloud(one - one.mean(0)).whole() for one in (x, y, bent_y))
+    assert not len(BendTest().directions(first, like, columns=columns))
+    assert abs(BendTest().directions(first, unlike, columns=columns)[0].numpy() @ direction) > 0.8
