@@ -11,6 +11,8 @@ _QUANTILES, _DIRECTIONS = 512, 128  # With more of either, the sample's own nois
 
 def _quantiles(directions: Tensor, points: Tensor, weights: Tensor | None) -> Tensor:
     weights = directions.new_ones(len(points)) if weights is None else weights
+    if weights.is_cpu:  # Held-out rows have no weight, and the rest may then have equal ones.
+        points, weights = points[weights > 0], weights[weights > 0]
     projections, shares = directions @ points.double().T, weights / weights.sum()
     if projections.is_cpu and bool((weights == weights[0]).all()):
         # Equal weights need no order, and NumPy sorts values alone many times faster.

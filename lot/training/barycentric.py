@@ -30,10 +30,10 @@ _SETTLING_STEPS = 100
 _SHORT_SHARPNESS = 3.0  # Such a schedule has no time to grow the first layer's weights.
 
 
-def _short_schedule(numbers: int) -> ShortSchedule:
-    """A source with more numbers shows more detail: 160,000 of them get 500 steps."""
-    steps = round(90 * numbers ** (1 / 7))
-    return ShortSchedule(steps=min(max(steps, _FEWEST_SHORT_STEPS), _MOST_SHORT_STEPS), rate=0.04)
+def _short_schedule(rows: int, columns: int) -> ShortSchedule:
+    """The fewest steps serve up to 20,000 rows and 8 columns. A larger source shows more detail."""
+    steps = round(_FEWEST_SHORT_STEPS * max(1, rows / 20_000, columns / 8) ** 0.3)
+    return ShortSchedule(steps=min(steps, _MOST_SHORT_STEPS), rate=0.04)
 
 
 class BarycentricMapModule(MapStage):
@@ -188,7 +188,7 @@ class BarycentricMapModule(MapStage):
         self.register_buffer("running_loss", torch.zeros((), dtype=torch.float64))
         narrow = max(source.dim, target.dim) <= _MOST_SHORT_DIMENSIONS
         if self.has_default_network and narrow and self.exact_targets and self.distance.quadratic:
-            self.offer_schedule(_short_schedule(source.reference.points.numel()))
+            self.offer_schedule(_short_schedule(*source.reference.points.shape))
 
     def _limit(self, learned: NetworkMap) -> None:
         source, target = self.training_problem().clouds
