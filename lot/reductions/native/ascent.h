@@ -56,9 +56,10 @@ static void extrapolate(const Changes *c, const Dense *p, const Sweep *base, dou
         const int64_t e = (last - age + MEMORY) % MEMORY;
         add_times(v, first[e] - dot(c->excesses + e * m, v, m) / c->curvatures[e], c->moves + e * m, m);
     }
-    double farthest = p->max_move;
+    const double limit = p->max_move * (p->sweeps < p->patience ? (double)p->sweeps / p->patience : 1);
+    double farthest = limit;
     for (int64_t j = 0; j < m; j++) farthest = larger(farthest, fabs(v[j] += base->v[j] - base->following[j]));
-    for (int64_t j = 0; j < m; j++) v[j] = base->following[j] + v[j] * (p->max_move / farthest);
+    for (int64_t j = 0; j < m; j++) v[j] = base->following[j] + v[j] * (limit / farthest);
 }
 
 /* Where the search stands: the last sweep that was accepted, and what has been tried from it. */

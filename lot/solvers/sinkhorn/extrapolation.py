@@ -30,17 +30,19 @@ class QuasiNewton(Extrapolation):
         memory: int,
         max_stretch: float,
         max_move: float,
+        ramp: int,
         max_retreats: int,
         rounding: float,
     ) -> None:
         self.memory, self.max_stretch, self.max_move = memory, max_stretch, max_move
-        self.max_retreats, self.rounding = max_retreats, rounding
+        self.ramp, self.max_retreats, self.rounding = ramp, max_retreats, rounding
         self.base: Sweep | None = None  #: The last sweep that was accepted.
-        self.is_extrapolated, self.retreats = False, 0
+        self.is_extrapolated, self.retreats, self.sweeps = False, 0, 0
         #: For each of the last steps: the change of v, of the excess, and of the sweep's step back.
         self.changes: list[Tensor] = []
 
     def following(self, sweep: Sweep) -> Tensor:
+        self.sweeps += 1
         if (base := self.base) is not None:
             move, before, after = sweep.v - base.v, _excess(base), _excess(sweep)
             slope, end_slope = (torch.stack([before, after]) @ -move).tolist()
@@ -55,7 +57,8 @@ class QuasiNewton(Extrapolation):
         if not self.changes:
             return sweep.following
         beyond = sweep.v + self._step(sweep) - sweep.following
-        return sweep.following + beyond * (self.max_move / beyond.abs().max()).clamp_max(1)
+        limit = self.max_move * min(1, self.sweeps / self.ramp)
+        return sweep.following + beyond * (limit / beyond.abs().max()).clamp_max(1)
 
     def _is_better(self, sweep: Sweep, base: Sweep, slope: float, end_slope: float) -> bool:
         gain, rounding = sweep.objective - base.objective, self.rounding

@@ -26,6 +26,7 @@ class SinkhornLoop:
             flat. That is how mass gets across a gap.
         max_move: In blurs: an extrapolation goes no further than this beyond a sweep's own step.
             Where no plan exists the objective has no top, and potentials would lose their digits.
+            Early extrapolations tend to overshoot, so the limit rises to this over `patience`.
         retreats: An extrapolation that goes too far is shortened this often, and then given up.
         rounding: In blurs: a smaller change of the objective may be rounding, so its slope decides.
         patience: The loop has stalled if this many sweeps leave more than `progress` of the error.
@@ -108,6 +109,7 @@ class SinkhornLoop:
             memory=self.memory,
             max_stretch=self.max_stretch,
             max_move=self.max_move * sweeper.blur,
+            ramp=self.patience,
             max_retreats=self.retreats,
             rounding=self.rounding * sweeper.blur,
         )
