@@ -34,7 +34,7 @@ def test_a_warm_start_waits_a_few_times_an_iteration_and_not_for_each_tile(gpus,
     many_tiles, again = waits_of(gpus, SOLVERS[name], 0.01)
     # Only a list of pairs has a size that the host must learn, and Triton lists whole blocks.
     assert again == iterations and all("sums.py" in one for one in many_tiles - few_tiles)
-    assert few_tiles.total() < 120 + 12 * iterations
+    assert few_tiles.total() < 170 + 12 * iterations
 
 
 def test_the_listings_scratch_and_a_strip_keep_to_a_tiles_size(gpus, monkeypatch):

@@ -168,7 +168,7 @@ def test_the_defaults_refine_where_that_helps(monkeypatch):
     ) as started:
         default = lot.fit(x, y)
     _, plain = started.call_args.args
-    assert not plain.refined and plain.map_steps == lot.BarycentricMapModule.default_steps
+    assert not plain.refined and plain.map_steps == lot.fit(x, y, refine=False).map_steps
     assert default.refined and isinstance(default.network().network, GradientField)
     assert uvp(default(new), bent(new)) < 0.7 * uvp(plain(new), bent(new))
 

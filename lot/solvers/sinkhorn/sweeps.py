@@ -98,7 +98,7 @@ class ScalingSweeper(CloudSweeper):
             shifts[rows] = shift
             sums += (source.weights[rows] * shift.exp()).to(kernel.dtype) @ strip
         logs = summed(sums).log()
-        if not (summed(shifts).abs().max() < self.max_drift and logs.min() > -2 * self.max_drift):
+        if not torch.maximum(summed(shifts).abs().max(), logs.min() / -2) < self.max_drift:
             return None
         damping = 1 + epsilon / kernel.column_marginal.penalty
         following = (target.potential - epsilon * logs) / damping
