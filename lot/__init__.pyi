@@ -41,6 +41,7 @@ from .problems.recipe import Recipe as Recipe
 from .reductions.skipping import Skipping as Skipping
 from .reporting.populations import (
     plot_batches as plot_batches,
+    plot_matching as plot_matching,
     plot_transitions as plot_transitions,
 )
 from .results.alignment import Alignment as Alignment
@@ -62,6 +63,7 @@ from .solvers.linear.sparse import SparseSinkhorn as SparseSinkhorn
 from .solvers.linear.sparse_model import SparseModel as SparseModel
 from .solvers.linear.tails import Tails as Tails
 from .solvers.outcome import ConvergenceWarning as ConvergenceWarning, Outcome as Outcome
+from .solvers.quadratic.search import GromovSearch as GromovSearch
 from .solvers.sinkhorn.loop import SinkhornLoop as SinkhornLoop
 from .solvers.solution import Solution as Solution
 from .solvers.start import Start as Start
@@ -71,6 +73,7 @@ from .solvers.stochastic.semidiscrete import SemiDiscreteAscent as SemiDiscreteA
 from .solvers.stochastic.semidual import SemiDualAscent as SemiDualAscent
 from .tasks.align import align as align
 from .tasks.barycenter import Barycenter as Barycenter, barycenter as barycenter
+from .tasks.gromov import gromov as gromov
 from .training.barycentric import BarycentricMapModule as BarycentricMapModule
 from .training.brenier import BrenierModule as BrenierModule
 from .training.dual import DualOTModule as DualOTModule

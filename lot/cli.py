@@ -111,6 +111,47 @@ def _barycenter_parser(commands: Any) -> argparse.ArgumentParser:
     return mean
 
 
+def _gromov_parser(commands: Any) -> argparse.ArgumentParser:
+    text = "match the rows of two files that have different columns"
+    match = commands.add_parser("gromov", help=text, description=text, allow_abbrev=False)
+    text = "a .pt file for the plan, which the commands plan, labels and fit --plan then read"
+    match.add_argument("--output", type=Path, required=True, help=text)
+    text = "auto, euclidean, sqeuclidean, cityblock, cosine, ranks, graph or precomputed"
+    match.add_argument("--geometry", default="auto", help=f"how to measure distances: {text}")
+    for side in ("source", "target"):
+        match.add_argument(f"--{side}", type=Path, required=True, help="a table, array or AnnData")
+        text = f"the {side}'s features, such as a,b,c (default: all numeric ones)"
+        match.add_argument(f"--{side}_columns", help=text)
+        text = f"the {side}'s own geometry, or a file with the matrix of its distances"
+        match.add_argument(f"--{side}_geometry", help=text)
+        match.add_argument(f"--{side}_obsm", help=f"the {side}'s embedding, if it is not --obsm")
+        match.add_argument(f"--{side}_labels", help=f"a file with the {side}'s classes")
+        text = f"the weight of a KL penalty in place of the {side}'s marginal constraint"
+        match.add_argument(f"--{side}_penalty", type=float, help=text)
+    match.add_argument("--shared", help="columns that both files have, such as a,b")
+    text = "their share of the cost (default: 0.5)"
+    match.add_argument("--shared_weight", type=float, default=0.5, help=text)
+    match.add_argument("--group_column", help="a column of groups, within which mass stays")
+    for flag in ("label_column", "weight_column", "name_column", "max_seconds", "epsilon"):
+        kind = str if flag.endswith("column") else float
+        match.add_argument(f"--{flag}", type=kind, help=_FIT_FLAGS[flag])
+    switches = {
+        "use_labels": "let the classes that both files have choose between matchings",
+        "unit_rows": "scale each row to length 1 before distances are measured",
+        "standardize": "give every column unit variance first",
+    }
+    for flag, text in switches.items():
+        match.add_argument(
+            f"--{flag}", choices=["true", "false"], nargs="?", const="true", help=text
+        )
+    match.add_argument("--neighbours", type=int, default=15, help="of each row, in a graph")
+    match.add_argument("--components", type=int, help="the axes that stand for the distances")
+    match.add_argument("--arcsinh", type=float, help=_FIT_FLAGS["arcsinh"])
+    match.add_argument("--picture", type=Path, help="also draw the matching")
+    match.add_argument("--seed", type=int, default=0)
+    return match
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("lot", description="Large-scale optimal transport.")
     parser.add_argument("--version", action="version", version=f"lot {__version__}")
@@ -147,7 +188,8 @@ def _parser() -> argparse.ArgumentParser:
     transform.add_argument("--flag_outside", action="store_true", help=text)
     text = "whether to smooth an image's change along its edges (default: for a photo in colour)"
     transform.add_argument("--smooth", choices=["true", "false"], help=text)
-    for command in (fit, transform, _align_parser(commands), _barycenter_parser(commands)):
+    tasks = (_align_parser, _barycenter_parser, _gromov_parser)
+    for command in (fit, transform, *(parser_of(commands) for parser_of in tasks)):
         for flag, options in _READING_FLAGS.items():
             command.add_argument(f"--{flag}", **options)
     plan = on_a_run("plan", "list the plan's largest entries: source, target and mass")

@@ -169,6 +169,8 @@ class Coupling(ABC):
         if not self.problem.row_terms:
             return points
         rows = slice(None) if self.is_the_source(points) else nearest_neighbours(points, own)[:, 0]
+        if self.problem.placement:
+            return self.sides[0].points[rows]
         terms = self.sides[0].points[rows, own.shape[1] :]
         return torch.cat([points, terms.to(points.dtype)], 1)
 

@@ -73,7 +73,7 @@ class DualCoupling(Coupling):
     def grouped(self) -> GroupedConditionals | None:
         """The rows at any points, if nothing but groups keeps them from being `conditionals`."""
         problem, (source, target) = self.problem, self.problem.clouds
-        if not (problem.groups and problem.kernel.has_exact_rows) or problem.mask:
+        if not (problem.groups and problem.kernel.has_exact_rows) or len(problem.row_terms) > 1:
             return None
         partners = Side.at(target.points, target.weights, self._prices)
         origin = typical_row(source.points).double()
@@ -221,6 +221,8 @@ class DualCoupling(Coupling):
     def draw_within(self, points: Tensor, groups: Tensor, generator: torch.Generator) -> Tensor:
         if self.grouped:
             return self.grouped.draw(points, generator, groups)
+        if self.problem.placement:
+            return super().draw_within(points, groups, generator)
         points = torch.cat([points.double(), groups.to(points.device)[:, None]], 1)
         return self.kernel.draw_partners(points, self.sides[1], generator)
 

@@ -1,6 +1,5 @@
 """A source and a target from the user's own files."""
 
-import math
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -13,11 +12,10 @@ from lot.geometry.streams import read_measure
 from lot.geometry.validation import require_positive
 from lot.io import columns as matching
 from lot.io.formats import expand, open_reader
-from lot.io.formats.base import Reader, ReadOptions, Rows, notices
-from lot.io.formats.dialect import parse_number
+from lot.io.formats.base import Reader, ReadOptions, notices
 from lot.io.formats.h5ad import AnnDataReader
 from lot.io.label_files import LabelFile
-from lot.io.rows import RowNames, rows_with
+from lot.io.rows import RowNames, numbers_in, rows_with
 from lot.results.layout import Layout
 
 
@@ -171,16 +169,21 @@ class FileDataModule(PairDataModule):
             _Jobs(*row)
             for row in zip(*(_optional_column(readers, one) for one in named), strict=True)
         ]
-        features = []
-        for side, wanted in enumerate((self.columns, self.target_columns or self.columns)):
-            found = matching.named_features(readers[side], wanted) if wanted else None
-            features.append(found or matching.default_features(readers[side], jobs[side].columns))
-        if not self.target_columns:
-            features[1] = matching.aligned(readers[0], features[0], readers[1], features[1])
+        features = self._features(readers, [own.columns for own in jobs])
         cofactor = self._cofactor(readers)
         sides = map(self._side, (0, 1), readers, features, jobs, (cofactor, cofactor))
         measures, self.layouts = zip(*sides, strict=True)
         return measures
+
+    def _features(self, readers: list[Reader], taken: list[list[int]]) -> list[list[int]]:
+        """Each file's positions of them, given those of the columns that have other jobs."""
+        features = []
+        for side, wanted in enumerate((self.columns, self.target_columns or self.columns)):
+            found = matching.named_features(readers[side], wanted) if wanted else None
+            features.append(found or matching.default_features(readers[side], taken[side]))
+        if not self.target_columns:
+            features[1] = matching.aligned(readers[0], features[0], readers[1], features[1])
+        return features
 
     def _cofactor(self, readers: list[Reader]) -> float | None:
         if self.arcsinh is None and all(usual := [reader.cofactor for reader in readers]):
@@ -206,7 +209,7 @@ class FileDataModule(PairDataModule):
                 name_column=self.name_column,
             )
             labels = file.for_rows(names, count=len(rows), owner=str(reader.path))
-        weights = None if jobs.weight is None else _weights(reader, rows, jobs.weight)
+        weights = None if jobs.weight is None else numbers_in(reader, rows, jobs.weight)
         values = rows.values
         if chosen is not None:
             values, names = values[chosen], chosen.nonzero()[0] if names is None else names[chosen]
@@ -257,11 +260,3 @@ def _visible(
         notices.warning(f"{reader.path}: {found}, so they take no part")
     masses = opacity[shown] if np.ptp(opacity[shown]) else None
     return pixels[shown], masses, None if labels is None else labels[shown]
-
-
-def _weights(reader: Reader, rows: Rows, position: int) -> np.ndarray:
-    decimal = reader.dialect.decimal if hasattr(reader, "dialect") else "."
-    numbers = [parse_number(str(cell), decimal) for cell in rows.others[position]]
-    weights = np.array([math.nan if number is None else number for number in numbers])
-    reader.require_finite(weights[:, None], [position], 0)
-    return weights

@@ -42,6 +42,7 @@ from lot.networks.potentials import (
 )
 from lot.problems.labels import ClassScores
 from lot.problems.masks import Groups, Mask, MaskedCost
+from lot.problems.placement import Placement
 from lot.problems.problem import Problem
 from lot.problems.recipe import Recipe
 from lot.problems.row_terms import separated
@@ -69,7 +70,7 @@ _ARCHITECTURES: dict[str, type[Architecture]] = {
     "gradient": GradientMLP,
 }
 
-_ROW_TERMS = {"mask": Mask, "groups": Groups, "labels": ClassScores}
+_ROW_TERMS = {"mask": Mask, "groups": Groups, "labels": ClassScores, "placement": Placement}
 
 
 class NotBuiltIn(Exception):

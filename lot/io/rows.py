@@ -1,4 +1,4 @@
-"""What a file says about its rows: their names, and the side that they are on."""
+"""What a file says about its rows: their names and numbers, and the side that they are on."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from lot.geometry.classes import as_text
 from lot.geometry.names import listed
 from lot.io import columns as matching
 from lot.io.formats.base import Reader, Rows
-from lot.io.formats.dialect import is_number
+from lot.io.formats.dialect import is_number, parse_number
 from lot.io.formats.images import ImageFolderReader
 from lot.io.formats.text import TextReader
 
@@ -27,6 +27,15 @@ def rows_with(
         found = f"the column {column!r} of {reader.path} holds {listed(np.unique(cells).tolist())}"
         raise ValueError(f"{found}{'' if value is None else f', and never {value!r}'}; {remedy}")
     return chosen
+
+
+def numbers_in(reader: Reader, rows: Rows, position: int) -> np.ndarray:
+    """A column that is no feature, as finite numbers."""
+    decimal = reader.dialect.decimal if hasattr(reader, "dialect") else "."
+    cells = [parse_number(str(cell), decimal) for cell in rows.others[position]]
+    numbers = np.array([np.nan if number is None else number for number in cells])
+    reader.require_finite(numbers[:, None], [position], 0)
+    return numbers
 
 
 class RowNames:

@@ -13,6 +13,7 @@ from lot.geometry.components import ProjectedCost
 from lot.geometry.measures import Measure, PointCloud
 from lot.problems.labels import ClassScores
 from lot.problems.masks import Groups, Mask
+from lot.problems.placement import Placement
 from lot.problems.row_terms import RowTerms, separated
 from lot.problems.shares import FreeShares
 from lot.reductions.kernel import Kernel, Side
@@ -37,6 +38,7 @@ class Problem:
         labels: Each row's class scores. Their disagreement is added to the cost.
         shares: If they are free, the clouds as they were given. Those above have the same points,
             weighted by the mass that they have in common.
+        placement: Between two spaces, where the cost sees each row, in place of its point.
 
     Example:
         >>> import lot
@@ -54,6 +56,7 @@ class Problem:
     groups: Groups | None = None
     labels: ClassScores | None = None
     shares: FreeShares | None = None
+    placement: Placement | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases pickled a mask or labels as further columns of the points."""
@@ -92,12 +95,12 @@ class Problem:
     @property
     def same_space(self) -> bool:
         """Whether a source point can be compared with a target point, column by column."""
-        return self.source.dim == self.target.dim
+        return self.source.dim == self.target.dim and self.placement is None
 
     @cached_property
     def row_terms(self) -> dict[str, RowTerms]:
         """The parts of the cost that belong to rows, and not to their points."""
-        parts = {"labels": self.labels, "groups": self.groups, "mask": self.mask}
+        parts = {name: getattr(self, name) for name in ("placement", "labels", "groups", "mask")}
         return {name: terms for name, terms in parts.items() if terms is not None}
 
     @property
@@ -133,6 +136,8 @@ class Problem:
             return "the problem has a penalty on a marginal"
         if self.shares:
             return "the populations' shares are free"
+        if self.placement:
+            return "the source and the target lie in different spaces"
         if self.row_terms:
             return f"the problem has {'a mask' if self.mask else ' and '.join(self.row_terms)}"
         if isinstance(self.kernel.cost, ProjectedCost):

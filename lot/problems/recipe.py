@@ -17,6 +17,7 @@ class Recipe:
     not change the problem, the solver or the stages.
 
     Attributes:
+        geometry: Between two spaces, how the distances within each were measured.
         epsilon: The regularization, in the cost's units.
         narrowing: The factor by which the data's finest structure narrowed a default epsilon.
         drift: If that factor is an earlier plan's, how far the points have moved since it was
@@ -35,6 +36,7 @@ class Recipe:
         ('sinkhorn', 'you chose it')
     """
 
+    geometry: str | None = None
     epsilon: float | None = None
     narrowing: float | None = None
     drift: float | None = None
@@ -66,7 +68,7 @@ class Recipe:
 
     def rows(self) -> list[tuple[str, str, str]]:
         """Each choice's name, value and reason, as text."""
-        names = ("epsilon", "solver", "precision", "debias", "refine", "clamp")
+        names = ("geometry", "epsilon", "solver", "precision", "debias", "refine", "clamp")
         made = (name for name in names if name in self.reasons)
         return [(name, self._text(name), self.reasons[name]) for name in made]
 

@@ -1,7 +1,8 @@
-"""Parts of the cost that belong to rows: a mask, groups and labels.
+"""Parts of the cost that belong to rows: a mask, groups, labels and a placement.
 
 A pass over the pairs reads nothing but points, in any order and in any subset. So for the pass, and
 for it alone, each row's terms are appended to its point, and the cost is wrapped to read them.
+A placement takes the place of the points.
 """
 
 from dataclasses import replace

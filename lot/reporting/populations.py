@@ -1,4 +1,4 @@
-"""Pictures of batches and of types. They use no pyplot state and need no display."""
+"""Pictures of batches, types and matchings. They use no pyplot state and need no display."""
 
 from typing import Any
 
@@ -12,7 +12,9 @@ from torch import Tensor
 from lot.geometry.arrays import ArrayLike, as_tensor
 from lot.geometry.classes import as_text, label_array
 from lot.geometry.components import principal_axes
+from lot.geometry.names import matched
 from lot.geometry.randomness import stream
+from lot.results.plan import Plan
 
 _SHOWN_POINTS = 6000  # More would paint over one another.
 _LEAST_GROUP = 10  # The mean of fewer rows is mostly noise.
@@ -53,11 +55,60 @@ def plot_batches(
         for panel, (stage, points) in zip(pair, placed.items(), strict=True):
             _scatter(panel, points, names, dark=kind == "type")
             panel.set_title(f"{stage}, by {kind}", fontsize=11)
-        if len(pair[1].get_legend_handles_labels()[0]) <= _MOST_NAMED:
-            legend = pair[1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-            for text in legend.get_texts():
-                text.set_parse_math(False)
+        _add_legend(pair[1])
     return figure
+
+
+def plot_matching(
+    plan: Plan, source_labels: ArrayLike = None, target_labels: ArrayLike = None
+) -> Figure:
+    """Each side in its own plane, and the source's rows at their mean partners in the target's.
+
+    The colours are the labels, by default those that the sides came with. Without the source's,
+    they follow its first principal component.
+
+    Example:
+        >>> import lot
+        >>> len(plot_matching(lot.gromov([0, 1, 5], [0, 4, 5]), ["a", "a", "b"]).axes)
+        3
+    """
+    clouds, rows = plan.problem.clouds, []
+    labels: list[np.ndarray | None] = []
+    sides = zip(clouds, (source_labels, target_labels), ("the source", "the target"), strict=True)
+    for cloud, given, owner in sides:
+        rows.append(torch.randperm(len(cloud), generator=stream("picture"))[:_SHOWN_POINTS])
+        given = matched(given, cloud.row_names, what="the labels", owner=owner)
+        if (given := cloud.labels if given is None else given) is None:
+            labels.append(None)
+        else:
+            array, absent = label_array(given, len(cloud), owner)
+            labels.append(np.where(absent, "no label", as_text(array))[rows[-1].numpy()])
+    x, y = (_in_the_plane(cloud.points.cpu(), None) for cloud in clouds)
+    plane = torch.from_numpy(y).to(clouds[1].device)
+    image = plan.coupling.conditional_means(plane).numpy(force=True)[rows[0].numpy()]
+    x, y = x[rows[0].numpy()], y[rows[1].numpy()]
+    figure = Figure(figsize=(12, 3.8), dpi=110, layout="constrained")
+    panels = figure.subplots(1, 3)
+    panels[2].scatter(*y.T, s=5, color="0.85", linewidths=0)
+    names = np.unique(np.concatenate([one for one in labels if one is not None] or [[]]))
+    titles = ("The source", "The target", "The source's mean partners in the target")
+    for panel, points, side, title in zip(panels, (x, y, image), (0, 1, 0), titles, strict=True):
+        if (own := labels[side]) is not None:
+            _scatter(panel, points, own, dark=True, names=names)
+        else:
+            panel.scatter(*points.T, s=5, c="0.5" if side else x[:, 0], linewidths=0)
+        panel.set(xticks=[], yticks=[])
+        panel.set_title(title, fontsize=11)
+    if len(names):
+        _add_legend(panels[1 if labels[0] is None else 2])
+    return figure
+
+
+def _add_legend(panel: Axes) -> None:
+    if len(panel.get_legend_handles_labels()[0]) <= _MOST_NAMED:
+        legend = panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
 
 
 def _in_the_plane(points: Tensor, groups: np.ndarray | None) -> np.ndarray:
@@ -76,8 +127,16 @@ def _in_the_plane(points: Tensor, groups: np.ndarray | None) -> np.ndarray:
     return (centred @ (axes * signs)).numpy()
 
 
-def _scatter(panel: Axes, points: np.ndarray, labels: np.ndarray, *, dark: bool) -> None:
-    names, codes = np.unique(labels, return_inverse=True)
+def _scatter(
+    panel: Axes,
+    points: np.ndarray,
+    labels: np.ndarray,
+    *,
+    dark: bool,
+    names: np.ndarray | None = None,
+) -> None:
+    names = np.unique(labels) if names is None else names
+    codes = names.searchsorted(labels)
     palette = "tab20" if len(names) > 10 else "Dark2" if dark and len(names) <= 8 else "tab10"
     colours = colormaps[palette](np.arange(len(names)) % _MOST_NAMED)
     panel.scatter(points[:, 0], points[:, 1], s=5, c=colours[codes], alpha=0.7, linewidths=0)

@@ -1,6 +1,7 @@
 """Faults of the data that spoil a transport: far rows, and columns that outweigh the rest."""
 
 from lot.geometry.costs import is_built_in
+from lot.geometry.measures import PointCloud
 from lot.geometry.names import listed
 from lot.problems.problem import Problem
 
@@ -22,16 +23,22 @@ def data_advice(problem: Problem) -> list[str]:
                 f"the {name}'s {found} far from the rest (counted from 0); the plan and its cost "
                 "include such rows, and maps leave them out, so remove any that are mistakes"
             )
-    if unlike := _unlike_scales(problem):
+    source, target = problem.core.clouds
+    if problem.placement:
+        for name, cloud in (("source", source), ("target", target)):
+            if unlike := _unlike_scales(cloud, cloud):
+                advice.append(
+                    f"in the {name}, {unlike}; if its columns have unlike units, scale them"
+                )
+    # A cost of the user's own may weigh the columns in any way.
+    elif is_built_in(problem.kernel.cost) and (unlike := _unlike_scales(source, target)):
         remedy = "give --standardize true (standardize=True in lot.fit)"
         advice.append(f"{unlike}; if the columns have unlike units, {remedy}")
     return advice
 
 
-def _unlike_scales(problem: Problem) -> str | None:
-    source, target = problem.core.clouds
-    # A cost of the user's own may weigh the columns in any way.
-    if len(source.shape) != 1 or not is_built_in(problem.kernel.cost):
+def _unlike_scales(source: PointCloud, target: PointCloud) -> str | None:
+    if len(source.shape) != 1:
         return None
     # A column counts in the plan by the product of its deviations on the two sides.
     counts = source.deviations * target.deviations.to(source.device)

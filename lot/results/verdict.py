@@ -19,6 +19,7 @@ from lot.problems.recipe import GIVEN
 from lot.results.distances import sliced_distance
 from lot.results.inspection import data_advice, far_rows
 from lot.results.populations import PopulationCheck, population_note
+from lot.results.two_spaces import MatchingCheck, matching_note
 from lot.solvers.checks.by_draws import ByDraws
 from lot.solvers.outcome import Outcome
 
@@ -93,9 +94,9 @@ def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
         verdict["duality_gap"] = plan.duality_gap
     if plan.chi_squared is not None:
         verdict["chi_squared"] = plan.chi_squared
-    verdict |= PopulationCheck().figures(plan)
+    verdict |= PopulationCheck().figures(plan) | MatchingCheck().figures(plan.problem)
     advice = [] if plan.converged else [plan_advice(plan, refined)]
-    advice += PopulationCheck().advice(verdict)
+    advice += PopulationCheck().advice(verdict) + MatchingCheck().advice(plan.problem)
     return Verdict(verdict, advice=advice + mass_advice(plan) + data_advice(plan.problem))
 
 
@@ -315,6 +316,10 @@ def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
     if isinstance(flow := transport.forward_map, FlowMap):
         wider = ", or give a wider --map.latent" * (flow.decoder is not None)
         return [f"the mapped source {fault[0]}: raise --map.max_steps{wider}"]
+    if fault[1] and problem.placement and transport.plan.epsilon:
+        cause = "as it averages the partners that the distances cannot tell apart"
+        remedy = "for the target's spread, draw partners with lot transform --sample"
+        return [f"the mapped source {fault[0]}, {cause}: {remedy}"]
     remedies = []
     if fault[1]:
         can_debias = problem.same_space and not transport.debiased
@@ -343,7 +348,7 @@ def describe(summary: dict[str, Any]) -> str:
         f"{summary['marginal_error']:.3g}{aside}, transport cost {summary['transport_cost']:.4g}, "
         f"epsilon {summary['epsilon']:.3g}{chosen}, kernel {summary.get('backend', 'torch')}."
     ]
-    lines += filter(None, [population_note(summary)])
+    lines += filter(None, [population_note(summary), matching_note(summary)])
     if "distance_after" in summary:
         points = "held-out" if summary["distance_held_out"] else "training"
         kind = next((name for name in ("refined", "debiased") if summary.get(name)), "barycentric")

@@ -1,0 +1,1 @@
+"""Matching tables that have different columns."""

@@ -1,0 +1,1 @@
+"""The distances within one table, and a few coordinates that give them."""
