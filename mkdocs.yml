@@ -22,6 +22,7 @@ nav:
   - choosing.md
   - plans.md
   - batches.md
+  - two-assays.md
   - generating.md
   - solvers.md
   - troubleshooting.md

@@ -42,6 +42,10 @@ def readers_folder(tmp_path, monkeypatch):
     ).rename(str)
     embedding = {"X_pca": cells[list("abc")].to_numpy()}
     anndata.AnnData(obs=cells[["batch", "type"]], obsm=embedding).write_h5ad("cells.h5ad")
+    x.to_csv("chromatin.csv", index=False)
+    np.tanh(x[list("abc")] @ np.arange(12).reshape(3, 4) ** 0.5 / 9).add_prefix("pc").to_csv(
+        "rna.csv", index=False
+    )
     Path("run.yaml").write_text("data: {source: a.csv, target: b.csv}\nmap: {max_steps: 9}")
     Path("bin").mkdir()
     for name, text in STAND_INS.items():
@@ -122,6 +126,12 @@ def test_the_label_transfer_example(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_batch_correction_example(tmp_path, monkeypatch):
     assert example("batch_correction", tmp_path, monkeypatch)["auroc"] > 0.95
+
+
+@pytest.mark.slow
+def test_the_example_of_two_assays(tmp_path, monkeypatch):
+    names = example("two_assays", tmp_path, monkeypatch)
+    assert names["accuracy"] > 0.85 and names["explained"] > 0.4
 
 
 @pytest.mark.slow

@@ -67,10 +67,10 @@ def _ott(*, rank: int | None = None, epsilon: float | None = None) -> Peer:
     from ott.solvers.quadratic.gromov_wasserstein import GromovWasserstein
     from ott.solvers.quadratic.gromov_wasserstein_lr import LRGromovWasserstein
 
-    if rank:
+    if epsilon is None:
         solver = LRGromovWasserstein(rank=rank)
     else:
-        linear = Sinkhorn(threshold=0.02, lse_mode=False)
+        linear = Sinkhorn(threshold=0.02)
         solver = GromovWasserstein(linear, epsilon=epsilon, warm_start=True, threshold=3e-3)
 
     def solve(x: Any, y: Any) -> Any:
@@ -89,12 +89,13 @@ def _ott(*, rank: int | None = None, epsilon: float | None = None) -> Peer:
 def _peers() -> dict[str, Peer]:
     entropic = partial(_pot_dense, name="entropic_gromov_wasserstein", warmstart=True)
     return {
-        "POT, low rank 10": partial(_pot_low_rank, rank=10),
-        "POT, low rank 50": partial(_pot_low_rank, rank=50),
+        "POT, exact, 2 rounds": partial(_pot_dense, name="gromov_wasserstein", max_iter=2),
+        "POT, exact, 6 rounds": partial(_pot_dense, name="gromov_wasserstein", max_iter=6),
         "POT, entropic, 5 rounds": partial(entropic, epsilon=0.3, max_iter=5, stopThr=1e-4),
-        "POT, exact, 3 rounds": partial(_pot_dense, name="gromov_wasserstein", max_iter=3),
-        "OTT-JAX, low rank 10": _ott(rank=10),
-        "OTT-JAX, entropic": _ott(epsilon=0.3),
+        "POT, rank 10": partial(_pot_low_rank, rank=10),
+        "OTT-JAX, entropic, epsilon 0.06": _ott(epsilon=0.06),
+        "OTT-JAX, entropic, epsilon 0.025": _ott(epsilon=0.025),
+        "OTT-JAX, rank 10": _ott(rank=10),
     }
 
 

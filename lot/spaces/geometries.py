@@ -60,7 +60,9 @@ class Geometry(ABC):
 
 
 class Metric(Geometry):
-    """A cost between the rows' points."""
+    """A cost between the rows' points. It is smooth, so fewer landmarks serve."""
+
+    max_landmarks = 512
 
     def __init__(self, cloud: PointCloud, cost: Cost, name: str) -> None:
         self.cloud, self.cost, self.name = cloud, cost, name
@@ -86,6 +88,7 @@ class Ranks(Metric):
     """
 
     is_centred = True
+    max_landmarks = Geometry.max_landmarks
 
     def __init__(self, cloud: PointCloud, *, offset: float = 0.06) -> None:
         super().__init__(cloud, Euclidean(), "ranks")

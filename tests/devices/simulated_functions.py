@@ -53,6 +53,17 @@ def test_large_clouds_go_through_cells_and_models(gpus, dim):
     assert gpus.used <= {SECOND, torch.device("cpu")}
 
 
+@pytest.mark.parametrize(
+    "options", [{}, {"epsilon": 0}, {"geometry": "graph", "source_penalty": 1.0}]
+)
+def test_two_spaces(gpus, options):
+    x, y = X.to(SECOND), Y.to(SECOND)
+    plan = lot.gromov(x, y, (x[:, 0], y[:, 0]), **options)
+    answers = (plan.dense(), plan.pull(y), plan.barycentric(x[:3] + 1))
+    assert {one.device for one in answers} == {SECOND} and plan.converged
+    assert len(lot.plot_matching(plan).axes) == 3
+
+
 def test_populations_and_barycenters(gpus):
     x, y = X.to(SECOND), Y.to(SECOND)
     transport = lot.fit(x, y, shares="free", max_steps=3)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.randomness import stream
-from lot.problems.quadratic import QuadraticProblem
+from lot.problems.quadratic import Moments, QuadraticProblem
 from lot.problems.recipe import Recipe
 from lot.reductions.kernel import Marginal
 from lot.solvers.budget import Budget
@@ -42,6 +42,7 @@ class Matching:
         search: Finds the starts.
         rounds: Takes one to its end.
         max_rows: A side, in the rounds. They fix the costs, and one last solve has all the rows.
+        first_rows: With over twice as many, rounds on a sample of this size go first.
         probe_rows: A side, where only the correlation is asked for.
         probe_rounds: The rounds then.
         polished_pairs: Under a given epsilon, as many finalists get rounds as have so many pairs.
@@ -59,6 +60,7 @@ class Matching:
     search: GromovSearch
     rounds: Rounds
     max_rows: int = 8192
+    first_rows: int = 1280
     probe_rows: int = 384
     probe_rounds: int = 4
     polished_pairs: int = 1 << 19
@@ -72,8 +74,7 @@ class Matching:
     copy_misfit: float = 1e-6
 
     def finalists(self, problem: QuadraticProblem, budget: Budget) -> Finalists:
-        options, step = self.rounds.options, self.rounds.step(problem)
-        epsilon = 0.0 if options.exact else options.epsilon
+        epsilon, step = self.rounds.given_epsilon, self.rounds.step(problem)
         return self.search.finalists(problem, epsilon=epsilon, step=step, budget=budget)
 
     def agreement(self, problem: QuadraticProblem, found: Finalists, seed: int) -> float:
@@ -93,15 +94,14 @@ class Matching:
 
     def finish(self, whole: QuadraticProblem, found: Finalists, budget: Budget) -> Matched:
         problem = whole.sampled(self.max_rows, offset=sample_offset(budget.seed))
-        is_default = self.rounds.options.epsilon is None and not self.rounds.options.exact
+        is_default = self.rounds.given_epsilon is None
         ends: dict[int, Round] = {}
 
         def settle(numbers: list[int]) -> int:
             """Take these finalists to their ends too, and give the best so far."""
             for number in numbers:
                 if number not in ends and not (ends and budget.deadline.passed()):
-                    end = self.rounds.settle(problem, found.moments.at(number), budget)
-                    ends[number] = end if is_default else self.rounds.polished(problem, end, budget)
+                    ends[number] = self._end(problem, found.moments.at(number), budget)
             return min(ends, key=lambda number: ends[number].objective)
 
         # The objective of a round leaves out the penalties, and so cannot choose between plans.
@@ -119,7 +119,7 @@ class Matching:
         last = ends[best]
         solution, recipe = last.solution, last.recipe
         if problem is not whole:
-            epsilon = solution.coupling.epsilon
+            epsilon = last.epsilon
             if is_default and last.misfit > self.copy_misfit:
                 epsilon = epsilon or self.rounds.finest_blur * problem.spread
             solution, recipe = self.rounds.solved(whole, last.moments, epsilon, budget)
@@ -129,6 +129,15 @@ class Matching:
         )
         correlation = problem.correlation(last.moments)
         return Matched(solution, recipe, correlation, (first, second), last.settled)
+
+    def _end(self, problem: QuadraticProblem, moments: Moments, budget: Budget) -> Round:
+        rounds, epsilon = self.rounds, None
+        if problem.pairs > (2 * self.first_rows) ** 2:
+            few = problem.sampled(self.first_rows, offset=sample_offset(budget.seed))
+            first = rounds.settle(few, moments, budget)
+            moments, epsilon = first.moments, first.epsilon
+        end = rounds.settle(problem, moments, budget, epsilon=epsilon)
+        return end if rounds.given_epsilon is None else rounds.polished(problem, end, budget)
 
     def _may_be_copies(self, end: Round) -> bool:
         return self.rounds.blur_per_misfit * end.misfit < self.rounds.finest_blur

@@ -17,7 +17,7 @@ from lot.solvers.posing import pose
 from lot.solvers.quadratic.swaps import after_swaps
 from lot.solvers.solution import Solution
 from lot.solvers.start import Start
-from lot.spaces.embedding import ONE
+from lot.spaces.embedding import FIRST_AXIS, ONE
 
 
 class Round(NamedTuple):
@@ -38,6 +38,10 @@ class Round(NamedTuple):
     misfit: float
     objective: float
     settled: bool = False
+
+    @property
+    def epsilon(self) -> float:
+        return self.solution.coupling.epsilon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,13 +82,28 @@ class Rounds:
     exact_accuracy: float = 1e-6
     max_convex_share: float = 0.05
 
+    @property
+    def given_epsilon(self) -> float | None:
+        return 0.0 if self.options.exact else self.options.epsilon
+
     def step(self, problem: QuadraticProblem) -> float:
         return 0.5 if problem.convex_share > self.max_convex_share else 1.0
 
-    def settle(self, problem: QuadraticProblem, moments: Moments, budget: Budget) -> Round:
-        """Go on from a plan's moments until the matching rests. It takes at least one round."""
-        given = 0.0 if self.options.exact else self.options.epsilon
-        epsilon = self.widest_blur * problem.spread if given is None else given
+    def settle(
+        self,
+        problem: QuadraticProblem,
+        moments: Moments,
+        budget: Budget,
+        *,
+        epsilon: float | None = None,
+    ) -> Round:
+        """Go on from a plan's moments until the matching rests. It takes at least one round.
+
+        A default epsilon begins at `epsilon`, if that is given.
+        """
+        given = self.given_epsilon
+        if given is not None or epsilon is None:
+            epsilon = self.widest_blur * problem.spread if given is None else given
         last: Round | None = None
         for _ in range(self.max_rounds):
             solved = self.solved(problem, moments, epsilon, budget, earlier=last)
@@ -92,19 +111,34 @@ class Rounds:
             if budget.deadline.passed():
                 return last or new
             following = self._default_epsilon(problem, new) if given is None else given
-            if last and last.solution.coupling.epsilon == epsilon == following:
-                rest = self.rest * (bool(epsilon) or problem.pairs > self.small_pairs)
-                gain = last.objective - new.objective
-                if (abs(gain) if epsilon else gain) <= rest * new.objective + self.rounding:
-                    return (last if gain < 0 and not epsilon else new)._replace(settled=True)
+            if following == epsilon and (end := self._at_rest(problem, moments, last, new)):
+                return end._replace(settled=True)
             moments = moments.toward(new.moments, self.step(problem) if last and epsilon else 1.0)
             last, epsilon = new, following
         assert last
         return last
 
+    def _at_rest(
+        self, problem: QuadraticProblem, before: Moments, last: Round | None, new: Round
+    ) -> Round | None:
+        """The round to end with, if another would gain little. The `new` one began at `before`."""
+        is_exact = not new.epsilon
+        rest = 0.0 if is_exact and problem.pairs <= self.small_pairs else self.rest
+        slight = rest * new.objective + self.rounding
+        # The next round's gain is about the square of this round's change in the costs.
+        change = (new.moments.cross - before.cross)[FIRST_AXIS:, FIRST_AXIS:].square().sum()
+        if problem.balanced and (1 - problem.shared_weight) * 2 * change <= slight:
+            return new
+        if last is None or last.epsilon != new.epsilon:
+            return None
+        gain = last.objective - new.objective
+        if is_exact and gain < 0:
+            return last
+        return new if abs(gain) <= slight else None
+
     def polished(self, problem: QuadraticProblem, end: Round, budget: Budget) -> Round:
         """A small, exact plan also swaps partners, and takes more rounds, while it gains."""
-        while not end.solution.coupling.epsilon and problem.pairs <= self.small_pairs:
+        while not end.epsilon and problem.pairs <= self.small_pairs:
             plan = end.solution.coupling.dense(torch.float64).cpu()
             swapped = after_swaps(problem, plan, max_swaps=self.max_swaps, least=self.rounding)
             if swapped is plan or budget.deadline.passed():
@@ -117,7 +151,7 @@ class Rounds:
 
     def _default_epsilon(self, problem: QuadraticProblem, last: Round) -> float:
         """It only falls, so the rounds cannot cycle."""
-        epsilon = last.solution.coupling.epsilon
+        epsilon = last.epsilon
         blur = self.blur_per_misfit * last.misfit
         can_be_exact = problem.balanced and self.options.solver == "auto"
         if blur < self.finest_blur and can_be_exact:
@@ -171,7 +205,7 @@ def _shares(masses: torch.Tensor) -> torch.Tensor:
 
 
 def _start(earlier: Round | None, problem: Problem) -> Start | None:
-    if earlier is None or not earlier.solution.coupling.epsilon:
+    if earlier is None or not earlier.epsilon:
         return None
     coupling = earlier.solution.coupling
     start = Start.on_rows(coupling.sides, coupling.epsilon)

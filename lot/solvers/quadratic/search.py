@@ -102,7 +102,7 @@ class GromovSearch:
     max_sharp_starts: int = 256
     rounds: int = 12
     sweeps: int = 6
-    sharp_sweeps: int = 24
+    sharp_sweeps: int = 64
     same_plan: float = 0.1
     same_end: float = 0.01
 
