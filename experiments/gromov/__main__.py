@@ -2,7 +2,7 @@
 
 import argparse
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -33,7 +33,7 @@ def _scores(title: str, draws: Iterable[Iterable[pairs.Pair]]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = {
+    parts: dict[str, Callable[[], None]] = {
         "assays": lambda: _scores("Two assays", (pairs.assays() for _ in range(_SEEDS))),
         "simulated": lambda: _scores(
             "Simulated assays",

@@ -21,7 +21,7 @@ _ROWS, _LARGE_ROWS, _TYPES = 5000, 100_000, 8
 
 
 def clusters(count: int, side: int, noise: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """A sample of eight types in 10 dimensions, and the types. The second side is turned into 15."""
+    """Eight types in 10 dimensions, and each row's type. The second side is turned into 15."""
     fixed, rng = np.random.default_rng(0), np.random.default_rng(side + 1)
     types = rng.choice(_TYPES, count, p=fixed.dirichlet(np.full(_TYPES, 5.0)))
     points = 2 * fixed.normal(size=(_TYPES, 10))[types] + rng.normal(size=(count, 10))

@@ -42,9 +42,11 @@ def run(*, output: Path, picture: Path | None, geometry: str, **flags: Any) -> N
     clouds, layouts = [side.reference for side in data.measures], list(data.layouts)
     for number, side in enumerate(_SIDES):
         cloud, given = clouds[number], geometries[number]
+        cloud.columns = layouts[number].columns  # For the advice to name them.
         if given == PRECOMPUTED:
             given, numbers = cloud.points, torch.arange(len(cloud), dtype=torch.float64)
             clouds[number], layouts[number] = cloud.with_points(numbers), Layout()
+            clouds[number].columns = None
         elif given not in GEOMETRIES:
             given = _matrix_in(Path(given), cloud, data.options)
         options[f"{side}_geometry"] = given

@@ -63,11 +63,11 @@ def anchors_of(
     """
     numberings = [] if groups is None else [(groups.source, groups.target)]
     if labelled:
-        numberings.append(_class_numbers(*labelled))
+        numberings.append(class_numbers(*labelled))
     centroids = []
     for numbers in numberings:
         count = 1 + max(int(side.max()) for side in numbers)
-        f, g = (_centroids(*side, count) for side in zip(spaces, numbers, strict=True))
+        f, g = (centroids_of(*side, count) for side in zip(spaces, numbers, strict=True))
         on_both = f.isfinite().all(1) & g.isfinite().all(1)
         centroids.append((f[on_both], g[on_both]))
     if not sum(len(f) for f, _ in centroids):
@@ -75,7 +75,7 @@ def anchors_of(
     return Moments.of_pairs(*(torch.cat(side) for side in zip(*centroids, strict=True)))
 
 
-def _class_numbers(source: PointCloud, target: PointCloud) -> tuple[Tensor, Tensor]:
+def class_numbers(source: PointCloud, target: PointCloud) -> tuple[Tensor, Tensor]:
     """Each row's place among the source's classes, or -1."""
     assert source.labels is not None
     if not (known := ~without_class(source.labels)).any():
@@ -86,7 +86,7 @@ def _class_numbers(source: PointCloud, target: PointCloud) -> tuple[Tensor, Tens
     return torch.from_numpy(first), torch.where(scores.any(1), scores.argmax(1), -1)
 
 
-def _centroids(space: Space, numbers: Tensor, count: int) -> Tensor:
+def centroids_of(space: Space, numbers: Tensor, count: int) -> Tensor:
     """NaN for a number that no row with mass has."""
     known = numbers >= 0
     weighted = space.coordinates[known] * space.weights[known, None]

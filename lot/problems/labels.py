@@ -101,9 +101,8 @@ def known_classes(source: PointCloud, target: PointCloud) -> Tensor:
     found, codes = np.unique(target.labels, return_inverse=True)
     same = np.array([[_same_class(one, other) for other in classes] for one in found])
     if not same.any():
-        kinds = (
-            f"the target's, {listed(found.tolist())}, and the source's, {listed(classes.tolist())}"
-        )
+        theirs = listed(found[~without_class(found)].tolist())
+        kinds = f"the target's, {theirs}, and the source's, {listed(classes.tolist())}"
         raise ValueError(f"the labels have no class in common: {kinds}")
     return torch.from_numpy(same[codes]).to(target.device, torch.float32)
 

@@ -19,6 +19,7 @@ class Placement:
         source_doubts, target_doubts: True for rows that another matching, which is about as good,
             gives other partners.
         settled: Whether further rounds would have left the matching as it is.
+        advice: What was found wrong with the shared columns or the labels.
     """
 
     source: Tensor
@@ -27,6 +28,7 @@ class Placement:
     source_doubts: Tensor
     target_doubts: Tensor
     settled: bool
+    advice: tuple[str, ...]
 
     def embed(
         self, source: PointCloud, target: PointCloud, kernel: Kernel

@@ -62,9 +62,6 @@ class Space:
     def axes(self) -> Tensor:
         return self.coordinates[:, FIRST_AXIS:]
 
-    def distances(self, rows: Tensor) -> Tensor:
-        return self.duals[rows] @ self.coordinates[rows].T
-
     def second_moments(self, masses: Tensor) -> Tensor:
         return (self.coordinates.T * masses[..., None, :]) @ self.coordinates
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lot.geometry.arrays import ArrayLike, as_tensor
-from lot.geometry.classes import as_text, label_array
+from lot.geometry.classes import NO_CLASS, as_text, label_array, unlabelled
 from lot.geometry.components import principal_axes
 from lot.geometry.names import matched
 from lot.geometry.randomness import stream
@@ -82,7 +82,8 @@ def plot_matching(
             labels.append(None)
         else:
             array, absent = label_array(given, len(cloud), owner)
-            labels.append(np.where(absent, "no label", as_text(array))[rows[-1].numpy()])
+            text = np.where(absent, NO_CLASS, as_text(array))
+            labels.append(np.where(unlabelled(text), NO_CLASS, text)[rows[-1].numpy()])
     x, y = (_in_the_plane(cloud.points.cpu(), None) for cloud in clouds)
     plane = torch.from_numpy(y).to(clouds[1].device)
     image = plan.coupling.conditional_means(plane).numpy(force=True)[rows[0].numpy()]
@@ -90,11 +91,16 @@ def plot_matching(
     figure = Figure(figsize=(12, 3.8), dpi=110, layout="constrained")
     panels = figure.subplots(1, 3)
     panels[2].scatter(*y.T, s=5, color="0.85", linewidths=0)
-    names = np.unique(np.concatenate([one for one in labels if one is not None] or [[]]))
+    names = np.setdiff1d(
+        np.concatenate([one for one in labels if one is not None] or [np.array([NO_CLASS])]),
+        [NO_CLASS],
+    )
     titles = ("The source", "The target", "The source's mean partners in the target")
     for panel, points, side, title in zip(panels, (x, y, image), (0, 1, 0), titles, strict=True):
         if (own := labels[side]) is not None:
-            _scatter(panel, points, own, dark=True, names=names)
+            known = own != NO_CLASS
+            panel.scatter(*points[~known].T, s=5, color="0.6", linewidths=0)
+            _scatter(panel, points[known], own[known], dark=True, names=names)
         else:
             panel.scatter(*points.T, s=5, c="0.5" if side else x[:, 0], linewidths=0)
         panel.set(xticks=[], yticks=[])

@@ -30,10 +30,10 @@ class MatchingCheck:
     def advice(self, problem: Problem) -> list[str]:
         if (placement := problem.placement) is None:
             return []
-        advice = []
+        advice = list(placement.advice)
         if not placement.settled:
             advice.append("the matching was still changing when its rounds or its time ran out")
-        if placement.correlation < self.least_correlation:
+        if round(placement.correlation, 2) < self.least_correlation:
             advice.append(
                 "the two geometries have little in common, as their distances agree to "
                 f"a correlation of only {placement.correlation:.2f}: rely on the matches only as "

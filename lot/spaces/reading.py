@@ -32,9 +32,12 @@ def numbered_rows(matrix: Any, weights: ArrayLike, labels: ArrayLike, owner: str
     return cloud
 
 
-def read_geometry(
-    given: Any, cloud: PointCloud, owner: str, *, neighbours: int, unit_rows: bool
-) -> Geometry:
+def with_unit_rows(cloud: PointCloud) -> PointCloud:
+    lengths = torch.linalg.vector_norm(cloud.points, dim=1, keepdim=True, dtype=torch.float64)
+    return cloud.with_points(cloud.points / lengths.masked_fill(lengths == 0, 1))
+
+
+def read_geometry(given: Any, cloud: PointCloud, owner: str, *, neighbours: int) -> Geometry:
     """`given` is a name, a dense matrix of distances or a sparse one of edges."""
     if not isinstance(given, str):
         geometry = _of_matrix(given, cloud.row_names, owner)
@@ -44,10 +47,6 @@ def read_geometry(
     if given not in GEOMETRIES:
         known = f"{', '.join(GEOMETRIES)}, or a matrix of distances"
         raise ValueError(f"unknown geometry {given!r}; choose from {known}")
-    cloud = cloud.to(torch.device("cpu"))
-    if unit_rows:
-        lengths = torch.linalg.vector_norm(cloud.points, dim=1, keepdim=True, dtype=torch.float64)
-        cloud = cloud.with_points(cloud.points / lengths.masked_fill(lengths == 0, 1))
     if given == "ranks":
         return Ranks(cloud)
     if given == "graph":

@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -26,6 +27,7 @@ from lot.reductions.kernel import Marginal
 from lot.reductions.meter import Shown, metered, turn_to
 from lot.reductions.precision import full_precision
 from lot.reductions.workers import sharing_work
+from lot.results.hints import HintCheck
 from lot.results.plan import Plan
 from lot.results.verdict import VerdictWarning, plan_advice
 from lot.solvers.base import Solver
@@ -35,8 +37,16 @@ from lot.solvers.outcome import ConvergenceWarning
 from lot.solvers.quadratic.matching import Matched, Matching, sample_offset
 from lot.solvers.quadratic.rounds import Rounds
 from lot.solvers.quadratic.search import GromovSearch
+from lot.spaces.copies import CopyFinder
 from lot.spaces.embedding import Embedder
-from lot.spaces.reading import AUTO, PRECOMPUTED, is_named, numbered_rows, read_geometry
+from lot.spaces.reading import (
+    AUTO,
+    PRECOMPUTED,
+    is_named,
+    numbered_rows,
+    read_geometry,
+    with_unit_rows,
+)
 
 _OWNERS = ("the source", "the target")
 _CALLER = 3  # The frames from a warning up to the user's line.
@@ -217,25 +227,45 @@ class _Job:
         matching = Matching(
             search=self.search, rounds=Rounds(options=self.options, device=self.device)
         )
-        name, reason = self._default_geometry()
+        turn_to("search")
+        partners = self._copies()
+        name, reason = self._default_geometry(are_copies=partners is not None)
         problem, names, notes = self._posed(name, budget.seed)
-        found = matching.finalists(problem, budget)
-        agreement = matching.agreement(problem, found, budget.seed)
+        found, agreement = matching.searched(problem, budget, partners=partners)
         if reason is None and agreement >= self.close_agreement:
             reason = "the two sides' Euclidean distances agree closely"
         elif reason is None:
             reason = f"the Euclidean distances agree to a correlation of only {agreement:.2f}"
             problem, names, notes = self._posed("ranks", budget.seed)
-            found = matching.finalists(problem, budget)
+            found, _ = matching.searched(problem, budget)
         turn_to("rounds")
         matched = matching.finish(problem, found, budget)
-        plan = self._on_given_rows(
-            matched._replace(correlation=max(agreement, matched.correlation))
-        )
+        if names == "ranks" or found.has_copy:  # Otherwise mean distances would flatter it.
+            agreement = max(agreement, matched.correlation)
+        warned = HintCheck().shared_advice(self.shared)
+        if self.uses_labels:
+            warned += HintCheck().label_advice(problem, matched.solution.coupling, self.clouds)
+        plan = self._on_given_rows(matched, correlation=agreement, advice=tuple(warned))
         plan.recipe = plan.recipe.choosing("geometry", names, "; ".join([reason, *notes]))
         return plan
 
-    def _default_geometry(self) -> tuple[str, str | None]:
+    @cached_property
+    def _measured(self) -> list[PointCloud]:
+        """The points between which distances are measured."""
+        clouds = (cloud.to(torch.device("cpu")) for cloud in self.clouds)
+        return [with_unit_rows(cloud) if self.unit_rows else cloud for cloud in clouds]
+
+    def _copies(self) -> Tensor | None:
+        """Each source row's copy, if there are such, and nothing but the points has a say."""
+        has_hints = self.shared_weight or self.groups or self.uses_labels
+        is_relaxed = self.options.source_penalty or self.options.target_penalty
+        has_points = all(isinstance(geometry, str) for geometry in self.geometries)
+        is_plain = has_points and all(cloud.uniform for cloud in self.clouds)
+        if has_hints or is_relaxed or not is_plain:
+            return None
+        return CopyFinder().partners(*self._measured)
+
+    def _default_geometry(self, *, are_copies: bool) -> tuple[str, str | None]:
         """What "auto" stands for, and why; no reason if a trial is to decide."""
         automatic = [is_named(geometry, AUTO) for geometry in self.geometries]
         if not any(automatic):
@@ -243,25 +273,26 @@ class _Job:
         if not all(automatic):
             (other,) = (one for one in self.geometries if not is_named(one, AUTO))
             return other if isinstance(other, str) else "euclidean", "you chose one side's"
+        if are_copies:
+            return "sqeuclidean", "the tables are copies of each other, up to a turn and some noise"
         if self.options.source_penalty or self.options.target_penalty:
             return "euclidean", "ranks would depend on the shares that a penalty sets free"
-        if not self.unit_rows and any(len(cloud.far_rows) for cloud in self.clouds):
+        if any(len(cloud.far_rows) for cloud in self._measured):
             return "ranks", "far rows would rule the Euclidean distances"
         return "euclidean", None
 
     def _posed(self, default: str, seed: int) -> tuple[QuadraticProblem, str, list[str]]:
         """The problem, the name of its geometries, and any notes on them."""
-        turn_to("search")
         is_given = self.options.epsilon is not None or self.options.exact
         is_small = max(map(len, self.clouds)) <= self.max_exact_rows
         usual = self.max_exact_rows if is_given and is_small else Embedder.axes
+        if default == "sqeuclidean":  # It has no more axes than columns, so they are all cheap.
+            usual = max(usual, CopyFinder.axes)
         embedder, spaces, geometries = Embedder(axes=self.components or usual), [], []
-        for side, (cloud, owner) in enumerate(zip(self.clouds, _OWNERS, strict=True)):
+        for side, (cloud, owner) in enumerate(zip(self._measured, _OWNERS, strict=True)):
             given = default if is_named(self.geometries[side], AUTO) else self.geometries[side]
-            geometry = read_geometry(
-                given, cloud, owner, neighbours=self.neighbours, unit_rows=self.unit_rows
-            )
-            weights = cloud.weights.cpu().contiguous()
+            geometry = read_geometry(given, cloud, owner, neighbours=self.neighbours)
+            weights = cloud.weights.contiguous()
             embedding = embedder.embed(geometry, weights, owner, offset=sample_offset(seed))
             spaces.append(Space(*embedding, weights, self.shared[side]))
             geometries.append((geometry.name, geometry.note))
@@ -279,10 +310,12 @@ class _Job:
         names, notes = zip(*geometries, strict=True)
         return problem, " and ".join(dict.fromkeys(names)), list(filter(None, notes))
 
-    def _on_given_rows(self, matched: Matched) -> Plan:
+    def _on_given_rows(
+        self, matched: Matched, *, correlation: float, advice: tuple[str, ...]
+    ) -> Plan:
         solution, recipe, linear = matched.solution, matched.recipe, matched.solution.problem
         x, y = (cloud.points.cpu() for cloud in linear.clouds)
-        placement = Placement(x, y, matched.correlation, *matched.doubts, matched.settled)
+        placement = Placement(x, y, correlation, *matched.doubts, matched.settled, advice)
         source, target = (cloud.to(self.device) for cloud in self.clouds)
         problem = replace(
             linear, source=source, target=target, groups=self.groups, placement=placement

@@ -78,8 +78,41 @@ def test_a_copy_with_more_rows_than_the_rounds_take_is_recovered(monkeypatch):
     assert (sources_of(lot.gromov(x, y)) == order).all()
 
 
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_a_copy_of_a_cloud_without_shape_is_recovered_in_many_dimensions(noise):
+    x, y, order = copies(900, 50)
+    plan = lot.gromov(x, y + 70 * noise * np.random.default_rng(1).normal(size=y.shape))
+    assert (plan.dense()[order, range(900)] > 0.99 / 900).all() and plan.verdict["advice"] == []
+
+
+def test_a_shuffled_matrix_of_such_a_cloud_is_recovered():
+    x, y, order = copies(900, 30)
+    plan = lot.gromov(cdist(x, x), cdist(y, y), geometry="precomputed")
+    assert (plan.dense()[order, range(900)] > 0.99 / 900).all() and plan.verdict["advice"] == []
+
+
+def test_tables_that_share_only_a_heavy_tail_have_little_in_common():
+    rng = np.random.default_rng(0)
+    with pytest.warns(lot.VerdictWarning, match="little in common"):
+        lot.gromov(rng.lognormal(size=(300, 20)), rng.lognormal(size=(250, 30)))
+
+
+def test_labels_that_the_plan_does_not_keep_are_named():
+    x, y, first, second = two_samples(UNEQUAL)
+    names = np.array(["big", "middle", "small"])
+    labels = {"source_labels": names[first], "target_labels": names[::-1][second]}
+    with pytest.warns(lot.VerdictWarning, match="away from their class"):
+        lot.gromov(x, y, **labels)
+
+
+def test_shared_columns_in_unlike_units_are_named():
+    x, y, order = copies(50, 2)
+    with pytest.warns(lot.VerdictWarning, match="shared column 1 .* 1e.03 times as wide"):
+        lot.gromov(x, y, (x, x[order] * [1, 1000]))
+
+
 def test_noise_gets_a_blur_that_grows_with_it():
-    x, y, order = copies(200, 2)
+    x, _, order = copies(200, 2)
     x[:, 0] = np.exp(x[:, 0] / 2) * 3
     noise = np.random.default_rng(1).normal(size=(200, 5)) * 70
     slight, heavy = (lot.gromov(x, turned(x)[order] + size * noise) for size in (0.002, 0.3))
@@ -178,7 +211,7 @@ def test_matrices_and_shared_columns_are_matched_by_name():
 
 
 def test_weights_count_as_repeats_do():
-    x, y, first, second = two_samples(UNEQUAL)
+    x, y, first, _ = two_samples(UNEQUAL)
     weights = 1.0 + (first == 2)
     rows = np.repeat(range(200), weights.astype(int))
     options = {"geometry": "euclidean", "epsilon": 0.2}
@@ -227,9 +260,10 @@ def test_the_luck_of_a_sample_does_not_break_a_symmetry():
     assert len(lot.gromov(x, turned(y)).verdict["ambiguous_source_rows"]) > 180
 
 
-def test_an_exact_symmetry_of_a_copy_is_reported():
-    grid = np.array(list(itertools.product(range(8), range(12))), float)
-    assert len(lot.gromov(grid, turned(grid)).verdict["ambiguous_source_rows"]) > 80
+@pytest.mark.parametrize("shape", [(2, 1), (3, 3), (8, 12)])
+def test_an_exact_symmetry_of_a_copy_is_reported(shape):
+    grid = np.array(list(np.ndindex(shape)), float)
+    assert len(lot.gromov(grid, turned(grid)).verdict["ambiguous_source_rows"]) > 0.8 * len(grid)
 
 
 @pytest.mark.parametrize("hint", ["labels", "shared"])

@@ -110,7 +110,7 @@ class Rounds:
             new = self._measured(problem, *solved)
             if budget.deadline.passed():
                 return last or new
-            following = self._default_epsilon(problem, new) if given is None else given
+            following = self._following_epsilon(problem, new) if given is None else given
             if following == epsilon and (end := self._at_rest(problem, moments, last, new)):
                 return end._replace(settled=True)
             moments = moments.toward(new.moments, self.step(problem) if last and epsilon else 1.0)
@@ -136,28 +136,32 @@ class Rounds:
             return last
         return new if abs(gain) <= slight else None
 
-    def polished(self, problem: QuadraticProblem, end: Round, budget: Budget) -> Round:
-        """A small, exact plan also swaps partners, and takes more rounds, while it gains."""
+    def ended(
+        self, problem: QuadraticProblem, moments: Moments, budget: Budget, *, epsilon: float | None
+    ) -> Round:
+        """`settle`. A small, exact plan then swaps partners and settles again, while that gains."""
+        end = self.settle(problem, moments, budget, epsilon=epsilon)
         while not end.epsilon and problem.pairs <= self.small_pairs:
             plan = end.solution.coupling.dense(torch.float64).cpu()
             swapped = after_swaps(problem, plan, max_swaps=self.max_swaps, least=self.rounding)
             if swapped is plan or budget.deadline.passed():
                 break
-            new = self.settle(problem, problem.moments(swapped), budget)
+            new = self.settle(problem, problem.moments(swapped), budget, epsilon=0.0)
             if not (new.settled and new.objective < end.objective - self.rounding):
                 break
             end = new
         return end
 
-    def _default_epsilon(self, problem: QuadraticProblem, last: Round) -> float:
-        """It only falls, so the rounds cannot cycle."""
-        epsilon = last.epsilon
-        blur = self.blur_per_misfit * last.misfit
-        can_be_exact = problem.balanced and self.options.solver == "auto"
-        if blur < self.finest_blur and can_be_exact:
+    def default_epsilon(self, problem: QuadraticProblem, misfit: float) -> float:
+        blur = self.blur_per_misfit * misfit
+        if blur < self.finest_blur and problem.balanced and self.options.solver == "auto":
             return 0.0
-        wanted = max(blur, self.finest_blur) * problem.spread
-        return wanted if wanted < (1 - self.steady_blur) * epsilon else epsilon
+        return min(max(blur, self.finest_blur), self.widest_blur) * problem.spread
+
+    def _following_epsilon(self, problem: QuadraticProblem, last: Round) -> float:
+        """It only falls, so the rounds cannot cycle."""
+        wanted = self.default_epsilon(problem, last.misfit)
+        return wanted if wanted < (1 - self.steady_blur) * last.epsilon else last.epsilon
 
     def solved(
         self,

@@ -24,12 +24,14 @@ class Finalists(NamedTuple):
         trials: All at one wide blur, where they can be compared.
         moments: Of the same matchings, as sharp as was asked.
         ranking: Their numbers, from the best of those sharp ones to the worst.
+        has_copy: Whether the first in that ranking pairs each row with its own copy.
     """
 
     cells: CellProblem
     trials: Trials
     moments: Moments
     ranking: list[int]
+    has_copy: bool = False
 
 
 class _Level(NamedTuple):
@@ -143,6 +145,16 @@ class GromovSearch:
                 sharp, trials = sharp.joined(further), trials.joined(level.tried(further.plans))
         moments = fine.problem.moments(sharp.plans)
         return Finalists(fine, trials, moments, _distinct(fine, sharp, self.same_end).tolist())
+
+    def with_copy(self, found: Finalists, copy: Moments, *, spread: float) -> Finalists:
+        """The finalists, led by the plan with these moments."""
+        batch = Moments(*(part[None] for part in copy))
+        trial = _Level(found.cells, [self.blur * spread] * self.rounds, self.sweeps, 1.0).improved(
+            batch
+        )
+        moments = Moments(*map(torch.cat, zip(found.moments, batch, strict=True)))
+        ranking = [len(found.trials.plans), *found.ranking]
+        return Finalists(found.cells, found.trials.joined(trial), moments, ranking, has_copy=True)
 
     def _falling(self, first: float, last: float) -> list[float]:
         rounds = math.ceil(math.log(first / last, self.sharpening))
