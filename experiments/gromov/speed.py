@@ -116,8 +116,10 @@ def against_peers() -> None:
             table.row(name, title, seconds, seconds / ours, distortion_of_squares(matrix(), x, y))
 
 
-def _large(noise: float, geometry: str) -> tuple[Any, ...]:
-    (x, types), (y, truth) = clusters(_LARGE_ROWS, 0), clusters(_LARGE_ROWS, 1, noise)
+def _large(noise: float | None, geometry: str) -> tuple[Any, ...]:
+    """With no `noise` given, the target is the source's own rows, backwards and mirrored."""
+    x, types = clusters(_LARGE_ROWS, 0)
+    y, truth = (-x[::-1], types[::-1]) if noise is None else clusters(_LARGE_ROWS, 1, noise)
     seconds, plan = timed(partial(lot.gromov, x, y, geometry=geometry))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     right = float(np.mean(plan.transfer_labels(types)[0] == truth))
@@ -131,6 +133,7 @@ def large() -> None:
         ("Turned", 0.0, "auto"),
         ("Bent and noisy", 0.3, "auto"),
         ("Turned", 0.0, "graph"),
+        ("A copy", None, "auto"),
     ):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             table.row(name, *process.submit(_large, noise, geometry).result())
