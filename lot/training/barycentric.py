@@ -240,7 +240,7 @@ class BarycentricMapModule(MapStage):
     def start(self) -> None:
         problem = self.training_problem()
         # With still fewer steps, a sharp network would not get smooth where the map is.
-        if self.short_schedule and self.progress.step_limit >= _FEWEST_SHORT_STEPS:
+        if self.short_schedule and self.given_steps >= _FEWEST_SHORT_STEPS:
             assert isinstance(self.map.network, Network)
             self.map.network.sharpen(_SHORT_SHARPNESS)
         if self.map.affine:

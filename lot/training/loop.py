@@ -67,10 +67,10 @@ class Stopping(Callback):
         for callback in trainer.callbacks:  # type: ignore[attr-defined]
             if is_a(callback, "Timer") and (left := callback.time_remaining()) is not None:
                 progress.allow(progress.seconds + left)
-        with logged_start(stage):
-            stage.begin()
         loaded, epoch = stage.loaded_steps or 0, stage.batches_per_epoch
         limits = [loaded + limit for limit in step_limits(trainer, epoch)]
+        with logged_start(stage):
+            stage.begin(limits)
         least = max(
             trainer.min_steps or 0, (trainer.min_epochs or 0) * _epoch_steps(trainer, epoch)
         )

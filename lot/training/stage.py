@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -114,8 +114,11 @@ class Stage(Descent):
         buffers = [name for name, _ in self.named_buffers() if ".network." not in name]
         self._ddp_params_and_buffers_to_ignore = buffers
 
-    def begin(self) -> None:
+    def begin(self, trainers_limits: Sequence[int] = ()) -> None:
         """Start the stage's clock, and run the warm start unless it has run."""
+        limits = (limit for limit in (self.max_steps, *trainers_limits) if limit is not None)
+        #: The least budget in steps that the user gave, which a start may depend on.
+        self.given_steps = min(limits, default=math.inf)
         self.progress.begin(self.place if self._placed_on != self.device else None, self.start)
         self._placed_on = self.device
 

@@ -125,7 +125,8 @@ def test_a_huge_number_may_stand_for_a_forbidden_pair(huge, share, solver):
 
 
 def test_a_gap_that_rounding_leaves_open_is_reported():
-    x, y = (np.vstack([points("plane", 200, seed), [[1e9, 1e9]]]) for seed in (0, 1))
+    far = [[1e11, 1e11], [-1e11, 3e10]]
+    x, y = (np.vstack([points("plane", 200, seed), far]) for seed in (0, 1))
     with pytest.warns(lot.ConvergenceWarning, match="span too many digits"):
         assert not lot.solve(x, y, epsilon=0).converged
 

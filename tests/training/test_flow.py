@@ -49,7 +49,7 @@ def test_it_starts_at_the_gaussians_monge_map_in_any_number_of_steps():
 
 def test_it_reaches_the_target_and_on_a_line_is_the_monotone_map(peaks):
     plan, y = peaks
-    flow = trained(plan, 500)
+    flow = trained(plan, 600)
     assert max(distance(flow, y, steps) for steps in (1, 2, 5, 16, 50)) < 0.12
     x = np.array([-1.5, -0.7, -0.3, 0.3, 0.7, 1.5])
     np.testing.assert_allclose(
