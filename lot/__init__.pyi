@@ -39,12 +39,16 @@ from .pairing import OTPlanSampler as OTPlanSampler
 from .problems.problem import Problem as Problem
 from .problems.recipe import Recipe as Recipe
 from .reductions.skipping import Skipping as Skipping
+from .reporting.conditions import plot_conditions as plot_conditions
+from .reporting.flows import plot_flows as plot_flows
 from .reporting.populations import (
     plot_batches as plot_batches,
     plot_matching as plot_matching,
     plot_transitions as plot_transitions,
 )
 from .results.alignment import Alignment as Alignment
+from .results.chain import Chain as Chain
+from .results.conditional import ConditionalTransport as ConditionalTransport
 from .results.coverage import ExtrapolationWarning as ExtrapolationWarning
 from .results.plan import Plan as Plan
 from .results.transport import Transport as Transport
@@ -73,6 +77,7 @@ from .solvers.stochastic.semidiscrete import SemiDiscreteAscent as SemiDiscreteA
 from .solvers.stochastic.semidual import SemiDualAscent as SemiDualAscent
 from .tasks.align import align as align
 from .tasks.barycenter import Barycenter as Barycenter, barycenter as barycenter
+from .tasks.chain import chain as chain
 from .tasks.gromov import gromov as gromov
 from .training.barycentric import BarycentricMapModule as BarycentricMapModule
 from .training.brenier import BrenierModule as BrenierModule

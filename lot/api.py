@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 
@@ -17,22 +17,27 @@ from lot.geometry.streams import read_measure
 from lot.geometry.validation import require_positive
 from lot.io.starts import Init, pose_from
 from lot.networks.architectures import Architecture
+from lot.problems.conditions import Conditions
 from lot.problems.tables import read_table
 from lot.reductions.meter import Shown, may_be_shown, metered, turn_to
 from lot.reductions.workers import on_one_thread, sharing_work
+from lot.results.conditional import ConditionalTransport, Fitted
 from lot.results.inspection import data_advice
 from lot.results.layout import match_frames, standardized
+from lot.results.parts import warnings_about_parts
 from lot.results.plan import Plan
 from lot.results.populations import PopulationCheck
 from lot.results.showing import show_iteration
 from lot.results.transport import Transport
 from lot.results.verdict import VerdictWarning, map_advice, mass_advice, plan_advice
-from lot.solvers.base import Solver, run_solver
+from lot.solvers.base import Solver
 from lot.solvers.budget import Budget, Deadline
 from lot.solvers.events import Listener
-from lot.solvers.labels.inference import LabelInference
 from lot.solvers.options import Options, Shares
 from lot.solvers.outcome import ConvergenceWarning
+from lot.solvers.running import solve_posed
+
+Result = TypeVar("Result")
 
 _CALLER = 4  # The frames from a warning up to the user's line.
 _BRIEF_EXACT_PAIRS = 1 << 20  # The simplex, which has one thread, takes most of such a solve.
@@ -191,7 +196,9 @@ def fit(
     on_iteration: Listener | None = None,
     clamp: bool = True,
     shares: Shares = "fixed",
-) -> Transport:
+    target_conditions: Any = None,
+    control: Any = None,
+) -> Any:
     """Solve the plan, then learn f: min over f of E_pi |y - f(x)|^2.
 
     It takes the arguments of `solve` but `cost_matrix`, and:
@@ -207,6 +214,13 @@ def fit(
         standardize: Train on columns of mean 0 and variance 1; the maps keep the user's units.
         clamp: Keep the output within the bounds of each column of the target that has any, as
             counts, pixels and proportions do.
+        target_conditions: For each of the target's rows a category, a number or a row of a table.
+            The source then goes whole to each condition's rows, and the result is a
+            `ConditionalTransport`.
+        control: The source's own condition, such as the dose 0, under which nothing moves.
+
+    Returns:
+        A `Transport`, unless there are conditions.
 
     Example:
         >>> fit([[0.0], [1.0]], [[2.0], [4.0]], max_steps=20)([[0.0], [1.0]]).round().tolist()
@@ -240,6 +254,7 @@ def fit(
         labels=(source_labels, target_labels),
         device=device,
     )
+    job.read_conditions(target_conditions, control)
     if standardize:
         job.standardize()
     mapping = BarycentricMapModule(
@@ -282,6 +297,15 @@ class _Job:
         self.target, self.layouts = match_frames(self.source, target)
         self.where = working_device(self.source.device if device is None else device)
 
+    def read_conditions(self, conditions: Any, control: Any) -> None:
+        self.conditions = None
+        if conditions is not None:
+            if not isinstance(self.target, PointCloud):
+                raise ValueError("target_conditions need a target that has rows, not a measure")
+            self.conditions = Conditions.read(conditions, self.target, control=control)
+        elif control is not None:
+            raise ValueError("control is the source's condition, so it needs target_conditions")
+
     @property
     def listeners(self) -> tuple[Listener, ...]:
         return tuple(filter(None, (show_iteration if may_be_shown() else None, self.listener)))
@@ -311,36 +335,33 @@ class _Job:
         brief = options.exact and math.prod(map(len, clouds)) <= _BRIEF_EXACT_PAIRS
         # The call is this process's own, even inside a step of a job with many ranks.
         with made_current(self.where), sharing_work(False), on_one_thread(brief):
-            (problem, solver, recipe), start = pose_from(
-                self.init, self.source, self.target, options
-            )
-            problem = problem.to(self.where)
-            if options.use_labels:
-                inference, known = LabelInference(), options.use_target_labels
-                scores = inference.target_scores(problem, self.seed, use_known=known)
-                problem = inference.labelled(problem, scores, weight=options.wrong_class_cost)
-            solution = run_solver(solver, problem, start, budget)
+            posed, start = pose_from(self.init, self.source, self.target, options)
+            solution = solve_posed(posed, options, budget, start=start, device=self.where)
         kind = clouds[0].kind if clouds else ArrayKind()
-        return Transport(Plan.of(solution, kind, layouts=self.layouts, recipe=recipe))
+        return Transport(Plan.of(solution, kind, layouts=self.layouts, recipe=posed.recipe))
 
-    def train(self, **stages: Any) -> Transport:
+    def train(self, **stages: Any) -> Fitted:
         seconds = self.seconds_left()
         from lot.datamodules.pairs import PairDataModule
+        from lot.training.conditional import suited_to_its_data
         from lot.training.dual import DualOTModule
         from lot.training.pipeline import Pipeline
         from lot.training.quiet import train_quietly
 
         data = PairDataModule(self.source, self.target)
         data.seed, data.layouts = self.seed, self.layouts
+        data.conditions, data.has_conditions = self.conditions, self.conditions is not None
         dual = DualOTModule(**vars(self.options), init=self.init)  # type: ignore[arg-type]
         dual.listeners += self.listeners
-        pipeline = Pipeline(data, dual, max_seconds=self.max_seconds, **stages)
+        pipeline = suited_to_its_data(Pipeline(data, dual, max_seconds=self.max_seconds, **stages))
         with made_current(self.where):
             deadline = Deadline(seconds)
             return pipeline.run(lambda stage: train_quietly(stage, data, self.where), deadline)
 
 
-def _warnings_about(transport: Transport) -> list[Warning]:
+def _warnings_about(transport: Fitted) -> list[Warning]:
+    if isinstance(transport, ConditionalTransport):
+        return warnings_about_parts(list(transport.plans.values()), transport.verdict["advice"])
     plan = transport.plan
     found: list[Warning] = []
     if plan.tol and not plan.converged and not transport.refined:
@@ -355,7 +376,7 @@ def _warnings_about(transport: Transport) -> list[Warning]:
     return found
 
 
-def _announced(transport: Transport, found: list[Warning]) -> Transport:
+def _announced(transport: Result, found: list[Warning]) -> Result:
     for warning in found:
         warnings.warn(warning, stacklevel=_CALLER)
     return transport

@@ -50,6 +50,8 @@ _FIT_FLAGS = {
     "split_column": "a column that says which rows are the source and which the target",
     "source_value": "the source's value in that column",
     "target_value": "the target's value in that column",
+    "condition_column": "a column of doses or treatments, or several: learn one map for them all",
+    "control": "the source's value in that column, such as 0; the other rows are the target",
     "target_sheet": "the target's sheet, if it is not --sheet",
     "target_dataset": "the target's data set, if it is not --dataset",
     "arcsinh": "train on arcsinh(x / this); 0 for none (default: none, but 5 or 150 for .fcs)",
@@ -58,6 +60,7 @@ _FIT_FLAGS = {
     "use_labels": "true to let the source's classes steer the plan; else they only score it",
     "standardize": "true to give every column unit variance in training",
 }
+_SWITCH: dict[str, Any] = {"choices": ["true", "false"], "nargs": "?", "const": "true"}
 _READING_FLAGS: dict[str, dict] = {
     "encoding": {"help": "a text file's code page, such as cp1251"},
     "delimiter": {"help": "a text file's delimiter; 'tab' for a tab"},
@@ -70,9 +73,7 @@ _READING_FLAGS: dict[str, dict] = {
     "sheet": {"help": "the sheet to take from an .xlsx file"},
     "dataset": {"type": int, "help": "the data set to take from an .fcs or .lmd file, from 1"},
     "compensate": {
-        "choices": ["true", "false"],
-        "nargs": "?",
-        "const": "true",
+        **_SWITCH,
         "help": "whether to apply an FCS file's spillover matrix; a run remembers it",
     },
 }
@@ -141,15 +142,44 @@ def _gromov_parser(commands: Any) -> argparse.ArgumentParser:
         "standardize": "give every column unit variance first",
     }
     for flag, text in switches.items():
-        match.add_argument(
-            f"--{flag}", choices=["true", "false"], nargs="?", const="true", help=text
-        )
+        match.add_argument(f"--{flag}", **_SWITCH, help=text)
     match.add_argument("--neighbours", type=int, default=15, help="of each row, in a graph")
     match.add_argument("--components", type=int, help="the axes that stand for the distances")
     match.add_argument("--arcsinh", type=float, help=_FIT_FLAGS["arcsinh"])
     match.add_argument("--picture", type=Path, help="also draw the matching")
     match.add_argument("--seed", type=int, default=0)
     return match
+
+
+def _chain_parser(commands: Any) -> argparse.ArgumentParser:
+    text = "follow the rows of a file from each time to the next"
+    chain = commands.add_parser("chain", help=text, description=text, allow_abbrev=False)
+    add = chain.add_argument
+    add("--input", type=Path, required=True, help="a table or AnnData, or a chain that was saved")
+    add("--time_column", help="the column, or the key of obs, with the times")
+    add("--growth_column", help="a column of factors of growth in one unit of time; 1 is none")
+    for flag in ("columns", "label_column", "name_column"):
+        add(f"--{flag}", help=_FIT_FLAGS[flag])
+    add("--missing", help="a class that means no label, such as Unknown or -1")
+    add("--shares", choices=["fixed", "free"], help="free if types grow by unknown rates")
+    for side in ("source", "target"):
+        text = f"the weight of a KL penalty in place of each {side}'s marginal constraint"
+        add(f"--{side}_penalty", type=float, help=text)
+    for flag in ("epsilon", "max_seconds", "arcsinh"):
+        add(f"--{flag}", type=float, help=_FIT_FLAGS[flag])
+    add("--standardize", **_SWITCH, help="give every column unit variance first")
+    add("--output", type=Path, help="a .pt file for the chain, which can then be an --input")
+    add("--fates", type=Path, help="a table of each row's descendants' classes at the last time")
+    add("--ancestors", type=Path, help="a table of each row's ancestor's class at the first time")
+    add("--transitions", type=Path, help="a table of the mass that moves from class to class")
+    add("--picture", type=Path, help="draw those flows")
+    add("--interpolate", metavar="TIME", help="predict the rows at this time")
+    add("--predicted", type=Path, help="the table or array for them")
+    add("--count", type=int, help="their number (default: that of the nearest time)")
+    add("--debias", **_SWITCH, help="give them as much noise as measured rows have")
+    add("--seed", type=int, default=0)
+    add("--trusted", action="store_true", help="load your own classes from a saved chain")
+    return chain
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -188,7 +218,7 @@ def _parser() -> argparse.ArgumentParser:
     transform.add_argument("--flag_outside", action="store_true", help=text)
     text = "whether to smooth an image's change along its edges (default: for a photo in colour)"
     transform.add_argument("--smooth", choices=["true", "false"], help=text)
-    tasks = (_align_parser, _barycenter_parser, _gromov_parser)
+    tasks = (_align_parser, _barycenter_parser, _gromov_parser, _chain_parser)
     for command in (fit, transform, *(parser_of(commands) for parser_of in tasks)):
         for flag, options in _READING_FLAGS.items():
             command.add_argument(f"--{flag}", **options)
@@ -226,6 +256,9 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--inverse", action="store_true", help="the map from target to source")
     for command in (transform, sample, export):
         command.add_argument("--steps", type=int, help="a flow's Euler steps (default: the run's)")
+    text = "one of a run's conditions, such as 2.5, or drug=a,dose=2 for several columns"
+    for command in (transform, plan, labels, transitions, marginals, novelty, sample, export):
+        command.add_argument("--condition", help=text)
     report = on_a_run("report", "write one page with the verdict, the curves and the pictures")
     report.add_argument(
         "--output", type=Path, help="an .html file (default: the run's report.html)"

@@ -78,4 +78,5 @@ class MapCallback(Callback):
 
 
 def _maps_forward(module: LightningModule) -> bool:
-    return isinstance(module, MapStage) and module.direction == "forward"
+    is_map = isinstance(module, MapStage) and not module.data.has_conditions
+    return is_map and module.direction == "forward"

@@ -15,10 +15,14 @@ from torch import Tensor
 from torchvision.utils import make_grid
 
 from lot.geometry.randomness import stream
-from lot.reporting.drawing import missing_glyphs_ignored
+from lot.reporting.drawing import (
+    MAPPED_COLOUR,
+    SOURCE_COLOUR,
+    TARGET_COLOUR,
+    missing_glyphs_ignored,
+)
 from lot.results.transport import Transport
 
-SOURCE_COLOUR, TARGET_COLOUR, MAPPED_COLOUR = "#2a78b5", "#d9822b", "#2c9c69"
 _SHOWN_POINTS = 2000  # More would paint over one another.
 
 

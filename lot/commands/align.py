@@ -7,22 +7,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from lot.commands.pictures import require_picture, write_picture
-from lot.commands.reading import read_options
+from lot.commands.reading import embedding_reader, read_options
 from lot.geometry.arrays import as_tensor
-from lot.geometry.classes import as_text
 from lot.io import columns as matching
 from lot.io.archive import load
 from lot.io.atomic import replacing
 from lot.io.convert import as_in_training, require_apart
 from lot.io.formats import open_reader, writer_for
 from lot.io.formats.base import Reader, ReadOptions, Rows
-from lot.io.formats.h5ad import AnnDataReader
+from lot.io.rows import texts_in
 from lot.reporting.populations import plot_batches
 from lot.results.alignment import Alignment
-from lot.results.batched_rows import USUAL_EMBEDDING
 from lot.results.verdict import VerdictWarning
 from lot.tasks.align import align
 
@@ -59,7 +56,10 @@ def run(
     features = _features(reader, columns, earlier, others)
     rows = reader.read(features, others)
     names, points = matching.feature_names(reader, features), rows.values.reshape(len(rows), -1)
-    batches = np.full(len(rows), batch) if in_batch is None else _batches(reader, rows, in_batch)
+    if in_batch is None:
+        batches = np.full(len(rows), batch)
+    else:
+        batches = texts_in(reader, rows, in_batch, noun="batch")
 
     # The verdict, which is printed, has the same advice.
     with warnings.catch_warnings(action="ignore", category=VerdictWarning):
@@ -98,20 +98,14 @@ def _require_places(
 
 def _opened(path: Path) -> Alignment:
     if not isinstance(found := load(path), Alignment):
-        raise ValueError(f"{path} is a transport, and no alignment; use it with lot transform")
+        raise ValueError(f"{path} is no alignment; use a transport with lot transform")
     return found
 
 
 def _reader(path: Path, options: ReadOptions, earlier: Alignment | None) -> Reader:
     if earlier:
         return open_reader(path, as_in_training(options, earlier.layout))
-    reader = open_reader(path, options)
-    if options.obsm or options.layer:
-        if not isinstance(reader, AnnDataReader):
-            raise ValueError("--obsm and --layer are for .h5ad and .zarr files")
-    elif isinstance(reader, AnnDataReader) and USUAL_EMBEDDING in reader.data.obsm:
-        return open_reader(path, replace(options, obsm=USUAL_EMBEDDING))
-    return reader
+    return embedding_reader(path, options)
 
 
 def _features(
@@ -120,19 +114,7 @@ def _features(
     wanted = columns.split(",") if columns else None
     if earlier and reader.names:
         wanted = list(earlier.layout.columns or ())
-    if not wanted:
-        return matching.default_features(reader, others)
-    if set(features := matching.named_features(reader, wanted)) & set(others):
-        raise ValueError("the column of batches or of labels cannot be a feature too")
-    return features
-
-
-def _batches(reader: Reader, rows: Rows, position: int) -> np.ndarray:
-    batches = as_text(rows.others[position])
-    if (blank := (batches == "") | pd.isna(rows.others[position])).any():
-        found = f"{reader.path}, row {blank.argmax() + 1} (counted from 1) has no batch"
-        raise ValueError(f"{found}; give it one, or remove it")
-    return batches
+    return matching.chosen_features(reader, wanted, others)
 
 
 def _write(

@@ -8,25 +8,15 @@ from typing import Any
 from lot.callbacks.checkpoints import read_checkpoint
 from lot.commands import folder as run_folder
 from lot.commands.config import FitCLI
-from lot.datamodules.pairs import PairDataModule
+from lot.datamodules.pairs import PairDataModule, PlanData
 from lot.geometry.validation import require_positive
 from lot.io.archive import TRANSPORT_FILE, load_transport
 from lot.results.plan import Plan
 from lot.training.brenier import BrenierModule
 from lot.training.choices import RefinerKind
+from lot.training.conditional import ConditionalPipeline, suited_to_its_data
 from lot.training.pipeline import Pipeline
 from lot.training.refinement import RefinementModule
-
-
-class PlanData(PairDataModule):
-    """The points that a plan holds, with their weights, labels, names and units."""
-
-    def __init__(self, plan: Plan, *, batch_size: int) -> None:
-        super().__init__(*plan.problem.as_given.measures, batch_size=batch_size)
-        self.layouts, self.kind = plan.layouts, plan.kind
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """They cannot have changed, though saving the plan again may round their weights."""
 
 
 @dataclass
@@ -68,8 +58,8 @@ class Assembly:
                 if self.plan is None and self.options.dual.options.use_labels:
                     self.data.require_same_classes(state)
 
-    def pipeline(self, begun_refiner: RefinerKind | None) -> Pipeline:
-        return Pipeline(
+    def pipeline(self, begun_refiner: RefinerKind | None) -> Pipeline | ConditionalPipeline:
+        pipeline = Pipeline(
             self.data,
             self.options.dual if self.plan is None else self.plan,
             map=self.options.map,
@@ -78,6 +68,7 @@ class Assembly:
             max_seconds=self.options.max_seconds,
             begun_refiner=begun_refiner,
         )
+        return suited_to_its_data(pipeline)
 
 
 def begun_refiner(folder: Path | None) -> RefinerKind | None:

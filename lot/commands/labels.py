@@ -27,10 +27,11 @@ def run(
     missing: str | None,
     input: Path | None,
     tol: float | None,
+    condition: str | None,
 ) -> None:
     if not (annotating := output.suffix.lower() in ANNDATA_SUFFIXES):
         require_table(output)
-    plan = judged_plan(run, trusted, output)
+    plan = judged_plan(run, trusted, output, condition=condition)
     source, target = plan.problem.clouds
     files = data_files(run)
     for path in filter(None, (labels, input)):

@@ -9,9 +9,9 @@ from lot.io.tables import names_of, require_table, write_table
 from lot.reductions.meter import metered
 
 
-def run(run: Path, trusted: bool, output: Path) -> None:
+def run(run: Path, trusted: bool, output: Path, condition: str | None) -> None:
     require_table(output)
-    plan = judged_plan(run, trusted, output)
+    plan = judged_plan(run, trusted, output, condition=condition)
     with metered("marginals"):
         sides = zip(plan.problem.as_given.clouds, plan.marginals(), strict=True)
     parts = (

@@ -8,9 +8,9 @@ from lot.commands.stored import judged_plan
 from lot.io.tables import names_of, require_table, write_table
 
 
-def run(run: Path, trusted: bool, output: Path) -> None:
+def run(run: Path, trusted: bool, output: Path, condition: str | None) -> None:
     require_table(output)
-    plan = judged_plan(run, trusted, output)
+    plan = judged_plan(run, trusted, output, condition=condition)
     scores = np.asarray(plan.novelty())
     write_table(output, ["name", "novelty"], [[names_of(plan.problem.clouds[1]), scores]])
     usual = f"the median is {np.median(scores):.2f}, and the highest {scores.max():.2f}"

@@ -14,10 +14,16 @@ from lot.reductions.meter import metered
 
 
 def run(
-    run: Path, trusted: bool, output: Path, top_k: int | None, mass: float | None, tol: float | None
+    run: Path,
+    trusted: bool,
+    output: Path,
+    top_k: int | None,
+    mass: float | None,
+    tol: float | None,
+    condition: str | None,
 ) -> None:
     require_table(output)
-    plan = judged_plan(run, trusted, output)
+    plan = judged_plan(run, trusted, output, condition=condition)
     # Pairs are written as they come, so only a size that nobody asked for has a limit.
     most_entries = math.inf if top_k or mass else MAX_SPARSE_ENTRIES
     blocks = plan.matches(mass, top_k, most_entries, tol=tol)

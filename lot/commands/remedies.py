@@ -4,17 +4,18 @@ from pathlib import Path
 
 from lot.commands.advice import command
 from lot.commands.places import written_config
+from lot.results.conditional import Fitted
 from lot.results.transport import Transport
 
 _RAISED = 2  # The factor on a budget that was too small.
 
 
-def remedies(folder: Path, transport: Transport, advice: list[str]) -> list[str]:
+def remedies(folder: Path, transport: Fitted, advice: list[str]) -> list[str]:
     """A line for each flag that the advice names and that `--resume` can act on."""
     config = written_config(folder)
     own_plan = not config["plan"]
     budgets = {
-        "--dual.max_steps": own_plan and transport.plan.steps,
+        "--dual.max_steps": own_plan and isinstance(transport, Transport) and transport.plan.steps,
         "--max_seconds": own_plan and config["max_seconds"],
         "--map.max_steps": transport.map_steps,
     }

@@ -11,11 +11,11 @@ import yaml
 from lot.commands import folder as run_folder
 from lot.commands.advice import UnfinishedRunWarning
 from lot.commands.places import places_in, written_config
-from lot.io.archive import CONFIG_FILE, load_transport
+from lot.io.archive import CONFIG_FILE, load_fit
 from lot.io.atomic import write_text
 from lot.reporting.charts import read_curves
 from lot.reporting.page import Page
-from lot.results.transport import Transport
+from lot.results.conditional import Fitted
 
 _PRIVATE = ("wandb", "out", "logger", "callbacks", "plugins")  # These may hold keys and addresses.
 
@@ -26,12 +26,12 @@ def run(run: Path, trusted: bool, output: Path | None) -> None:
         raise ValueError(f"the report is a page, so its name must end in .html, unlike {output}")
     transport, summary, notes = None, None, []
     if run.is_dir() and run_folder.is_finished(run):
-        transport, summary = load_transport(run, trusted=trusted), _stored_summary(run)
+        transport, summary = load_fit(run, trusted=trusted), _stored_summary(run)
     elif (run / CONFIG_FILE).is_file() and not _has_plan(run):
         notes = ["this run is unfinished, and has no plan yet"]
     else:
         with warnings.catch_warnings(action="ignore", category=UnfinishedRunWarning):
-            transport = load_transport(run, trusted=trusted)
+            transport = load_fit(run, trusted=trusted)
         summary = dict(transport.verdict)
         notes = ["this run is unfinished, and this is its result so far"] * run.is_dir()
     write_report(run, output, transport=transport, summary=summary, notes=notes)
@@ -42,7 +42,7 @@ def write_report(
     run: Path,
     output: Path,
     *,
-    transport: Transport | None,
+    transport: Fitted | None,
     summary: dict[str, Any] | None,
     notes: list[str],
 ) -> None:

@@ -19,12 +19,17 @@ from lot.io.atomic import write_text
 from lot.io.convert import transform_file
 from lot.io.formats.base import ReadOptions
 from lot.io.formats.images import PixelReader
+from lot.reporting.conditions import plot_conditions
+from lot.results.condition_verdict import describe_fit
+from lot.results.conditional import Fitted
 from lot.results.transport import Transport
-from lot.results.verdict import affine_map, describe, summarize
+from lot.results.verdict import affine_map
 
 
-def score(transport: Transport, data: PairDataModule, callbacks: list[Any]) -> dict[str, float]:
+def score(transport: Fitted, data: PairDataModule, callbacks: list[Any]) -> dict[str, float]:
     scores: dict[str, float] = {}
+    if not isinstance(transport, Transport):
+        return scores
     for callback in callbacks:
         if isinstance(callback, MapCallback) and transport.forward_map is not None:
             scores |= callback.final_figures or callback.summarize(transport, data)
@@ -33,7 +38,7 @@ def score(transport: Transport, data: PairDataModule, callbacks: list[Any]) -> d
 
 def write_results(
     folder: Path,
-    transport: Transport,
+    transport: Fitted,
     data: PairDataModule,
     scores: dict[str, float],
     loggers: list[Any],
@@ -42,17 +47,19 @@ def write_results(
     """The summary goes last: a folder that has one is finished."""
     transport.save(folder / TRANSPORT_FILE)
     (folder / PLAN_FILE).unlink(missing_ok=True)
-    if transport.forward_map is not None:
+    if not isinstance(transport, Transport):
+        log_picture(loggers, "conditions", plot_conditions(transport))
+    elif transport.forward_map is not None:
         log_picture(loggers, "before_after", before_after_figure(transport))
         if isinstance(data, FileDataModule) and transport.layouts[0].pixels:
             scenes = _recolour(folder, transport, data)
             log_picture(loggers, "recoloured", recoloured_figure(scenes))
-    summary = {**summarize(transport), **scores}
+    summary = {**transport.verdict, **scores}
     tracker.record(summary, folder / TRANSPORT_FILE)
     write_report(folder, folder / REPORT_FILE, transport=transport, summary=summary, notes=[])
     write_text(as_json(summary) + "\n", folder / SUMMARY_FILE)
     commands = remedies(folder, transport, summary["advice"])
-    print(transport.recipe, describe(summary), *commands, f"Run folder: {folder}", sep="\n")
+    print(transport.recipe, describe_fit(summary), *commands, f"Run folder: {folder}", sep="\n")
     print(f"Open the report: {folder / REPORT_FILE}")
 
 

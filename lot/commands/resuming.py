@@ -12,6 +12,7 @@ from lot.commands.cluster import World
 from lot.commands.config import Flags, flag_of, joined_flags, key_of, parsed
 from lot.commands.places import Config, arguments_of, moves, places_in, read_config, written_config
 from lot.io.archive import CONFIG_FILE
+from lot.training.pipeline import Pipeline
 
 #: These hold for one start, and are not written to the run's config.
 PASSING_KEYS = (
@@ -104,6 +105,7 @@ def _default_refiner(folder: Path, config: Config, flags: Flags) -> type:
     require_same_data(assembly, folder, flags)
     pipeline = assembly.pipeline(None)
     pipeline.check()
+    assert isinstance(pipeline, Pipeline)  # One with conditions refuses to refine.
     return type(pipeline.refinement)
 
 

@@ -1,5 +1,6 @@
 """What the commands that question a run need of it."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,23 +9,47 @@ import numpy as np
 from lot.commands.advice import command
 from lot.commands.places import read_config
 from lot.geometry.classes import as_text, unlabelled
-from lot.io.archive import CONFIG_FILE, load_transport, require_not_the_transport
+from lot.geometry.names import listed
+from lot.io.archive import CONFIG_FILE, load_fit, require_not_the_transport
 from lot.io.convert import require_apart
 from lot.io.formats import expand
 from lot.io.formats.base import notices
 from lot.io.label_files import LabelFile
 from lot.io.tables import names_of
 from lot.results.plan import Plan
+from lot.results.transport import Transport
 from lot.results.verdict import plan_advice
 
 _JOBS = ("split_column", "weight_column", "label_column")
 
 
-def judged_plan(run: Path, trusted: bool, output: Path) -> Plan:
+def chosen_transport(
+    run: Path, *, trusted: bool, condition: str | None, only_maps: bool = False
+) -> Transport:
+    """The run's, or its condition's, which need not be measured if the command `only_maps`."""
+    found = load_fit(run, trusted=trusted)
+    if isinstance(found, Transport):
+        if condition is not None:
+            raise ValueError(f"{run} was fitted without conditions, so leave out --condition")
+        return found
+    if condition is None:
+        raise ValueError(
+            f"{run} has the conditions {listed(found.titles)}; give one as --condition"
+        )
+    if not only_maps:
+        return found[condition]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        transport = found.mapping_under(condition)
+    for warning in caught:
+        notices.warning(str(warning.message))
+    return transport
+
+
+def judged_plan(run: Path, trusted: bool, output: Path, *, condition: str | None) -> Plan:
     require_not_the_transport(run, output)
     for file in data_files(run):
         require_apart(file, output)
-    transport = load_transport(run, trusted=trusted)
+    transport = chosen_transport(run, trusted=trusted, condition=condition)
     plan = transport.plan
     if not plan.problem.discrete:
         remedy = _in_place_of_rows(run, has_map=transport.forward_map is not None, trusted=trusted)

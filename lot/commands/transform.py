@@ -8,14 +8,21 @@ from typing import Any
 import torch
 
 from lot.commands.reading import read_options
-from lot.io.archive import load_transport, require_not_the_transport
+from lot.commands.stored import chosen_transport
+from lot.io.archive import require_not_the_transport
 from lot.io.convert import Conversion, transform_file
 from lot.reductions.meter import metered
 from lot.reductions.workers import sharing_work
 
 
 def run(
-    run: Path, trusted: bool, input: Path, output: Path, steps: int | None, **flags: Any
+    run: Path,
+    trusted: bool,
+    input: Path,
+    output: Path,
+    steps: int | None,
+    condition: str | None,
+    **flags: Any,
 ) -> None:
     require_not_the_transport(run, output)
     flags["smooth"] = flags["smooth"] and flags["smooth"] == "true"
@@ -23,7 +30,10 @@ def run(
     options = read_options(flags)
     # Under torchrun, each rank maps a part of every chunk.
     shared = "TORCHELASTIC_RUN_ID" in os.environ
-    transport = load_transport(run, trusted=trusted).with_steps(steps)
+    transport = chosen_transport(
+        run, trusted=trusted, condition=condition, only_maps=not way.sample
+    )
+    transport = transport.with_steps(steps)
     writes = not (shared and int(os.environ["RANK"]))
     if shared:
         torch.distributed.init_process_group("gloo")

@@ -22,10 +22,14 @@ def run(
     missing: str | None,
     picture: Path | None,
     tol: float | None,
+    condition: str | None,
 ) -> None:
     require_table(output)
     require_picture(picture)
-    plan, files = judged_plan(run, trusted, output), (source_labels, target_labels)
+    plan, files = (
+        judged_plan(run, trusted, output, condition=condition),
+        (source_labels, target_labels),
+    )
     for file in filter(None, files):
         require_apart(file, output)
     labels = [

@@ -11,7 +11,8 @@ from lot.commands.config import parsed
 from lot.commands.places import arguments_of, read_config
 from lot.commands.resuming import require_same_data
 from lot.commands.trust import require_built_in
-from lot.io.archive import TRANSPORT_FILE, load_transport
+from lot.io.archive import TRANSPORT_FILE, load_fit
+from lot.results.conditional import Fitted
 from lot.results.transport import Transport
 from lot.training.quiet import quiet_lightning
 from lot.training.refiner import Refiner
@@ -21,19 +22,20 @@ _SECTIONS = ("seed", "max_seconds", "inverse", "data", "dual", "map", "refine")
 _CALLER = 4  # The stack's depth from a warning to the code that called `lot.load`.
 
 
-def result_so_far(folder: Path, *, trusted: bool) -> Transport:
+def result_so_far(folder: Path, *, trusted: bool) -> Fitted:
     if (folder / TRANSPORT_FILE).exists():
         if (folder / run_folder.EARLIER).is_dir():
             _warn(folder, "it is being trained further, and this is its result from before that")
-        transport = load_transport(folder / TRANSPORT_FILE, trusted=trusted)
+        transport = load_fit(folder / TRANSPORT_FILE, trusted=trusted)
     else:
         transport, unfinished = _from_checkpoints(folder, trusted=trusted)
         _warn(folder, *_state(folder, unfinished))
-    transport.origin = str(folder)
+    if isinstance(transport, Transport):
+        transport.origin = str(folder)
     return transport
 
 
-def _from_checkpoints(folder: Path, *, trusted: bool) -> tuple[Transport, dict[str, int | None]]:
+def _from_checkpoints(folder: Path, *, trusted: bool) -> tuple[Fitted, dict[str, int | None]]:
     """Also gives the unfinished stages, each with its steps if it has a checkpoint."""
     with quiet_lightning():
         assembly = _assembled(folder, trusted=trusted)
@@ -59,7 +61,7 @@ def _from_checkpoints(folder: Path, *, trusted: bool) -> tuple[Transport, dict[s
 
 def _assembled(folder: Path, *, trusted: bool) -> Assembly:
     stored = read_config(folder)
-    if not (stored.get("plan") or run_folder.checkpoint_path(folder, "dual").exists()):
+    if not (stored.get("plan") or run_folder.checkpointed_stages(folder)):
         found = f"{folder} is an unfinished run that has no plan yet"
         raise FileNotFoundError(f"{found}; finish it with: {command('fit', '--resume', folder)}")
     config = {section: stored[section] for section in _SECTIONS if section in stored}

@@ -1,5 +1,6 @@
 """A source and a target from the user's own files."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -11,6 +12,7 @@ from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.streams import read_measure
 from lot.geometry.validation import require_positive
 from lot.io import columns as matching
+from lot.io.condition_columns import ConditionColumns
 from lot.io.formats import expand, open_reader
 from lot.io.formats.base import Reader, ReadOptions, notices
 from lot.io.formats.h5ad import AnnDataReader
@@ -26,10 +28,12 @@ class _Jobs(NamedTuple):
     weight: int | None
     name: int | None
     split: int | None
+    conditions: Sequence[int] = ()
 
     @property
     def columns(self) -> list[int]:
-        return [position for position in self if position is not None]
+        single = (self.label, self.weight, self.name, self.split)
+        return [*(position for position in single if position is not None), *self.conditions]
 
 
 class FileDataModule(PairDataModule):
@@ -74,6 +78,10 @@ class FileDataModule(PairDataModule):
         target_dataset: The target's data set, if it is another. Its file is then the source's,
             unless it is given.
         noise: In place of a source file, take the Gaussian with the target's mean and covariance.
+        condition_column: A column of the conditions that the target's rows were measured under,
+            such as a drug or a dose, or several. One map is then learned for all of them.
+        control: The source's value in that column, or in each. The other rows are the target, whose
+            file is the source's unless it is given.
 
     Example:
         >>> import tempfile
@@ -116,6 +124,8 @@ class FileDataModule(PairDataModule):
         dataset: int | None = None,
         target_dataset: int | None = None,
         noise: bool = False,
+        condition_column: str | list[str] | None = None,
+        control: str | int | float | list[str | int | float] | None = None,
     ) -> None:
         super().__init__(batch_size=batch_size)
         require_positive(arcsinh=arcsinh or None)
@@ -124,7 +134,7 @@ class FileDataModule(PairDataModule):
             if source is not None or target is None:
                 raise ValueError("--noise takes the place of --source, and needs a --target")
             source, source_value = target, target_value
-        if target is None and (split_column or target_sheet or target_dataset):
+        if target is None and (split_column or condition_column or target_sheet or target_dataset):
             target = source
         if source is None or target is None:
             raise ValueError("give two files with --source and --target, or a --config")
@@ -140,6 +150,10 @@ class FileDataModule(PairDataModule):
         reading = (encoding, delimiter, decimal, header, key, folder_as, crop)
         self.options = ReadOptions(*reading, obsm, layer, sheet, dataset, compensate)
         self.target_dataset = target_dataset
+        if control is not None and not condition_column:
+            raise ValueError("--control needs a --condition_column")
+        self._conditions = ConditionColumns(condition_column, control) if condition_column else None
+        self.has_conditions = self._conditions is not None
 
     def _readers(self) -> list[Reader]:
         theirs = replace(self.options, sheet=self.target_sheet or self.options.sheet)
@@ -169,6 +183,11 @@ class FileDataModule(PairDataModule):
             _Jobs(*row)
             for row in zip(*(_optional_column(readers, one) for one in named), strict=True)
         ]
+        if self._conditions:
+            found = (
+                self._conditions.positions(one, of_target=one is readers[1]) for one in readers
+            )
+            jobs = [own._replace(conditions=one) for own, one in zip(jobs, found, strict=True)]
         features = self._features(readers, [own.columns for own in jobs])
         cofactor = self._cofactor(readers)
         sides = map(self._side, (0, 1), readers, features, jobs, (cofactor, cofactor))
@@ -195,8 +214,13 @@ class FileDataModule(PairDataModule):
         self, side: int, reader: Reader, features: list[int], jobs: _Jobs, cofactor: float | None
     ) -> tuple[Measure, Layout]:
         if set(jobs.columns) & set(features):
-            raise ValueError("a label, weight, name or split column cannot be a feature too")
+            raise ValueError(
+                "a label, weight, name, split or condition column cannot be a feature too"
+            )
         selection, chosen = self._selection(side, reader, features, jobs)
+        if self._conditions:
+            own = self._conditions.rows_of_side(reader, features, of_target=bool(side))
+            chosen = own if chosen is None else chosen if own is None else chosen & own
         naming = RowNames(reader, jobs.name, [*features, *jobs.columns])
         rows = reader.read(features, [*jobs.columns, *naming.columns])
         names = naming.among(rows)
@@ -220,13 +244,16 @@ class FileDataModule(PairDataModule):
         cloud = read_measure(values, str(reader.path), weights, labels)
         if isinstance(cloud, PointCloud) and names is not None:
             cloud.row_names = tuple(names.tolist())
+        if self._conditions and side:
+            self.conditions = self._conditions.read(reader, rows, chosen, cloud.reference)
         layout = Layout(matching.feature_names(reader, features), reader.pixels, reader.value_range)
         if reader.names is None and len(features) < reader.width:
             layout = replace(layout, positions=tuple(features))
         options = reader.options
         layout = replace(layout, obsm=options.obsm, layer=options.layer, dataset=options.dataset)
         layout = replace(layout, compensated=bool(options.compensate), pixel_type=reader.pixel_type)
-        return cloud, replace(layout, cofactor=cofactor, selection=selection)
+        control = self._conditions.control if self._conditions and not side else None
+        return cloud, replace(layout, cofactor=cofactor, selection=selection, control=control)
 
     def _selection(
         self, side: int, reader: Reader, features: list[int], jobs: _Jobs
@@ -236,7 +263,7 @@ class FileDataModule(PairDataModule):
             return None, None
         value, flag = self.values[side], ("--source_value", "--target_value")[side]
         remedy = f"give one as {flag}"
-        chosen = rows_with(reader, self.split_column, value, remedy=remedy, features=features)
+        chosen = rows_with(reader, {self.split_column: value}, remedy=remedy, features=features)
         return (self.split_column, str(value)), chosen
 
 

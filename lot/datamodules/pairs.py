@@ -17,6 +17,7 @@ from lot.geometry.measures import Measure, PointCloud, on_one_device
 from lot.geometry.sampler import Epoch, PairBatch, PairSampler
 from lot.geometry.streams import DatasetMeasure, read_measure
 from lot.lightning_bases import LightningDataModule
+from lot.problems.conditions import Conditions
 from lot.results.layout import Layout, in_units_of, match_frames, standardized
 from lot.results.plan import Plan
 
@@ -43,6 +44,8 @@ class PairDataModule(LightningDataModule):
     true_map: Callable[[Tensor], Tensor] | None = None
     batches_per_epoch = STEPS_PER_EPOCH
     sets_batch_size = False  #: Whether `batch_size` also holds for a stage that has a usual one.
+    has_conditions = False  #: Whether `conditions` will be there once the data are loaded.
+    conditions: Conditions | None = None  #: Those of the target's rows.
     _standardizes = False
     _from_noise = False
     _plans_layouts: tuple[Layout, Layout] | None = None
@@ -153,7 +156,12 @@ class PairDataModule(LightningDataModule):
         return checksum(np.unique(source.labels, return_inverse=True)[1].astype(np.int64))
 
     def state_dict(self) -> dict[str, Any]:
-        state = {"fingerprints": self.fingerprints, "classes": self.class_fingerprint}
+        state: dict[str, Any] = {
+            "fingerprints": self.fingerprints,
+            "classes": self.class_fingerprint,
+        }
+        if self.conditions:
+            state["conditions"] = self.conditions.identity()
         return state | {"current_reading": not self._as_before_version_4, "seed": self.seed}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -163,6 +171,9 @@ class PairDataModule(LightningDataModule):
             if then != now:
                 found = f"the {side} data have changed since the checkpoint, from {then} to {now}"
                 raise ValueError(f"{found}; put them back, or start a new run")
+        if state_dict.get("conditions") != (self.conditions and self.conditions.identity()):
+            found = "the target's conditions have changed since the checkpoint"
+            raise ValueError(f"{found}; put them back, or start a new run")
 
     def require_same_classes(self, state_dict: dict[str, Any]) -> None:
         if state_dict.get("classes", self.class_fingerprint) != self.class_fingerprint:
@@ -200,3 +211,14 @@ class PairDataModule(LightningDataModule):
         if isinstance(batch, PairBatch) and batch.source.points.device == device:
             return batch
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+
+class PlanData(PairDataModule):
+    """The points that a plan holds, with their weights, labels, names and units."""
+
+    def __init__(self, plan: Plan, *, batch_size: int = 1024) -> None:
+        super().__init__(*plan.problem.as_given.measures, batch_size=batch_size)
+        self.layouts, self.kind = plan.layouts, plan.kind
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """They cannot have changed, though saving the plan again may round their weights."""

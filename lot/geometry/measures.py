@@ -224,6 +224,12 @@ class PointCloud(Measure):
         cloud.columns = self.columns
         return cloud
 
+    def part(self, rows: Tensor) -> "PointCloud":
+        """A `subset` that answers as this cloud does, and keeps the names of its rows."""
+        cloud, names = self.subset(rows), self.row_names
+        cloud.kind, cloud.row_names = self.kind, names and tuple(names[i] for i in rows.tolist())
+        return cloud
+
     def reweighted(self, weights: Tensor) -> "PointCloud":
         cloud = self.with_points(self.points.reshape(-1, *self.shape))
         cloud.weights = normalized(weights, len(self), "the cloud").to(self.device)

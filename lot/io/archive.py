@@ -26,6 +26,7 @@ from lot.geometry.components import ProjectedCost
 from lot.geometry.costs import COSTS, Cost
 from lot.geometry.distributions import Gaussian, Mixture, Recorded
 from lot.geometry.measures import Measure, PointCloud
+from lot.geometry.names import Names
 from lot.geometry.regularizers import REGULARIZERS, Regularizer
 from lot.io.atomic import read_tensors, save_tensors
 from lot.networks.architectures import MLP, Architecture, ConvNet, Network
@@ -48,6 +49,9 @@ from lot.problems.recipe import Recipe
 from lot.problems.row_terms import separated
 from lot.problems.tables import TableCost
 from lot.reductions.kernel import Kernel, Marginal, Side
+from lot.results.alignment import Alignment
+from lot.results.chain import Chain
+from lot.results.conditional import ConditionalTransport, Fitted
 from lot.results.layout import Layout
 from lot.results.plan import Plan
 from lot.results.transport import Transport
@@ -58,7 +62,8 @@ from lot.solvers.solution import Solution
 Record = dict[str, Any]
 
 FORMAT_VERSION = 5
-TRANSPORT_FORMAT, ALIGNMENT_FORMAT = _FORMATS = "lot.transport", "lot.alignment"
+_FORMATS = "lot.transport", "lot.conditional", "lot.alignment", "lot.chain"
+TRANSPORT_FORMAT, CONDITIONAL_FORMAT, ALIGNMENT_FORMAT, CHAIN_FORMAT = _FORMATS
 TRANSPORT_FILE, CONFIG_FILE = "transport.pt", "config.yaml"
 _TRAINING = (
     *("refined", "held_out", "debiased", "diverged"),
@@ -197,15 +202,12 @@ class Writer:
             components = [self.measure(component) for component in measure.components]
             return {"kind": "mixture", "components": components, "weights": measure.weights}
         cloud = measure.reference
-        numbered = isinstance(cloud.row_names, range)
         return {
             "kind": "cloud" if cloud is measure else "recorded",
             "points": _stored(cloud.points).reshape(len(cloud), *cloud.shape),
             "weights": None if cloud.uniform else _stored(cloud.weights),
-            "labels": None if cloud.labels is None else _labels(cloud.labels),
-            # One string loads many times faster than a list of them.
-            "row_names": json.dumps(None if numbered else cloud.row_names, default=str),
-            "default_index": numbered,
+            "labels": None if cloud.labels is None else labels_record(cloud.labels),
+            **names_record(cloud.row_names),
         }
 
     def problem(self, problem: Problem) -> Record:
@@ -258,9 +260,29 @@ def _without_none(record: Record) -> Record:
     return {key: value for key, value in record.items() if value is not None}
 
 
-def _labels(labels: np.ndarray) -> Record:
+def labels_record(labels: np.ndarray) -> Record:
     classes, codes = np.unique(labels, return_inverse=True)
     return {"classes": classes.tolist(), "codes": torch.from_numpy(codes.astype(np.int32))}
+
+
+def labels_in(record: Record) -> np.ndarray:
+    return np.array(record["classes"])[record["codes"].numpy()]
+
+
+def names_record(names: Names) -> Record:
+    """One string loads many times faster than a list of them."""
+    numbered = isinstance(names, range)
+    return {
+        "row_names": json.dumps(None if numbered else names, default=str),
+        "default_index": numbered,
+    }
+
+
+def names_in(record: Record, *, count: int) -> Names:
+    if record.get("default_index"):
+        return range(count)
+    names = json.loads(record.get("row_names", "null"))
+    return names and tuple(tuple(one) if type(one) is list else one for one in names)
 
 
 @dataclass
@@ -331,13 +353,9 @@ class Reader:
             return Gaussian(record["mean"], record["covariance"])
         if record["kind"] == "mixture":
             return Mixture([self.measure(part) for part in record["components"]], record["weights"])
-        if labels := record["labels"]:
-            labels = np.array(labels["classes"])[labels["codes"].numpy()]
+        labels = labels_in(record["labels"]) if record["labels"] else None
         cloud = PointCloud(record["points"], record["weights"], labels)
-        if record.get("default_index"):
-            cloud.row_names = range(len(cloud))
-        elif names := json.loads(record.get("row_names", "null")):
-            cloud.row_names = tuple(tuple(one) if type(one) is list else one for one in names)
+        cloud.row_names = names_in(record, count=len(cloud))
         return cloud if record["kind"] == "cloud" else Recorded(cloud)
 
     def problem(self, record: Record) -> Problem:
@@ -413,7 +431,7 @@ def save(transport: Transport, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
-    """Open a saved `Transport`, a run folder, or a saved `Alignment`.
+    """Open a run folder, or a saved `Transport`, `ConditionalTransport`, `Alignment` or `Chain`.
 
     Args:
         path: A file from `save`, or a run folder. An unfinished run gives its result so far, with
@@ -428,18 +446,6 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Any:
         ...     lot.load(folder)([0.5]).round(1)
         array([2.5])
     """
-    if not Path(path).is_file():
-        return load_transport(path, trusted=trusted)
-    contents = _contents_of(Path(path))
-    if contents["format"] == ALIGNMENT_FORMAT:
-        from lot.io.alignments import unpacked_alignment
-
-        return unpacked_alignment(contents)
-    return _opened(contents, Path(path), trusted=trusted)
-
-
-def load_transport(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
-    """Open a saved transport or a run folder."""
     path = Path(path)
     if (path / CONFIG_FILE).is_file() and not (path / "summary.json").exists():
         from lot.commands.unfinished import result_so_far
@@ -451,8 +457,26 @@ def load_transport(path: str | os.PathLike[str], *, trusted: bool = False) -> Tr
     return _opened(_contents_of(file), path, trusted=trusted)
 
 
+def load_fit(path: str | os.PathLike[str], *, trusted: bool = False) -> Fitted:
+    """Open what `fit` gave, from a file or a run folder."""
+    found = load(path, trusted=trusted)
+    if isinstance(found, Alignment):
+        raise ValueError(f"{path} is an alignment; use it with lot align --alignment")
+    if isinstance(found, Chain):
+        raise ValueError(f"{path} is a chain; use it with lot chain --input")
+    return found
+
+
+def load_transport(path: str | os.PathLike[str], *, trusted: bool = False) -> Transport:
+    """Open a transport that has no conditions."""
+    if isinstance(found := load_fit(path, trusted=trusted), ConditionalTransport):
+        remedy = "save one of them first, with lot.load(path)[condition].save(file)"
+        raise ValueError(f"{path} has a plan for each condition; {remedy}")
+    return found
+
+
 def _contents_of(file: Path) -> Record:
-    """Those of a saved transport or alignment, in a version that this release reads."""
+    """Those of a saved result, in a version that this release reads."""
     contents = read_tensors(file, "a saved transport")
     if not isinstance(contents, dict) or contents.get("format") not in _FORMATS:
         raise ValueError(f"{file} is not a saved transport")
@@ -462,9 +486,18 @@ def _contents_of(file: Path) -> Record:
     return contents
 
 
-def _opened(contents: Record, path: Path, *, trusted: bool) -> Transport:
+def _opened(contents: Record, path: Path, *, trusted: bool) -> Any:
+    # These modules write their parts with this one's.
+    from lot.io.alignments import unpacked_alignment
+    from lot.io.chains import unpacked_chain
+    from lot.io.conditionals import unpacked_conditional
+
     if contents["format"] == ALIGNMENT_FORMAT:
-        raise ValueError(f"{path} is an alignment; use it with lot align --alignment")
+        return unpacked_alignment(contents)
+    if contents["format"] == CHAIN_FORMAT:
+        return unpacked_chain(contents, trusted=trusted)
+    if contents["format"] == CONDITIONAL_FORMAT:
+        return unpacked_conditional(contents, trusted=trusted)
     transport = unpacked(contents, trusted)
     transport.origin = str(path)
     return transport

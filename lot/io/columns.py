@@ -40,6 +40,16 @@ def named_features(reader: Reader, wanted: Sequence[str]) -> list[int]:
     return features
 
 
+def chosen_features(reader: Reader, wanted: Sequence[str] | None, reserved: list[int]) -> list[int]:
+    """The `wanted` ones, or else the default."""
+    if not wanted:
+        return default_features(reader, reserved)
+    if clashes := set(features := named_features(reader, wanted)) & set(reserved):
+        name = reader.names[min(clashes)] if reader.names else min(clashes) + 1
+        raise ValueError(f"the column {name!r} has another job, so it cannot be a feature too")
+    return features
+
+
 def feature_names(reader: Reader, features: Sequence[int]) -> tuple[str, ...] | None:
     return tuple(reader.names[position] for position in features) if reader.names else None
 

@@ -177,10 +177,10 @@ def as_in_training(options: ReadOptions, layout: Layout) -> ReadOptions:
 
 def _chosen_rows(reader: Reader, layout: Layout, features: list[int]) -> np.ndarray | None:
     """A file that has the column by which the run's was split may hold both sides again."""
-    if not (layout.selection and matching.has(reader, layout.selection[0])):
+    wanted = layout.control or dict(filter(None, [layout.selection]))
+    if not (wanted and all(matching.has(reader, column) for column in wanted)):
         return None
-    remedy = "--all_rows maps every row"
-    return rows_with(reader, *layout.selection, remedy=remedy, features=features)
+    return rows_with(reader, wanted, remedy="--all_rows maps every row", features=features)
 
 
 def _features(reader: Reader, layout: Layout, dim: int) -> list[int]:

@@ -1,41 +1,92 @@
 """What a file says about its rows: their names and numbers, and the side that they are on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
-from lot.geometry.classes import as_text
+from lot.geometry.classes import as_text, unlabelled
 from lot.geometry.names import listed
 from lot.io import columns as matching
-from lot.io.formats.base import Reader, Rows
+from lot.io.formats.base import Reader, Rows, notices
 from lot.io.formats.dialect import is_number, parse_number
 from lot.io.formats.images import ImageFolderReader
 from lot.io.formats.text import TextReader
 
 
 def rows_with(
-    reader: Reader, column: str, value: object, *, remedy: str, features: Sequence[int]
+    reader: Reader, wanted: Mapping[str, object], *, remedy: str | None, features: Sequence[int]
 ) -> np.ndarray:
-    """Which rows hold `value` in `column`, as a mask."""
-    (position,) = matching.find(reader, [column])
+    """Which rows hold the `wanted` value in each of some columns, as a mask.
+
+    Unless the `remedy` is None, it is an error if none does.
+    """
+    positions = matching.find(reader, list(wanted))
     # Only its features show whether a text table's last line is a sample or a total.
     needed = features if isinstance(reader, TextReader) else []
-    parts = [as_text(rows.others[position]) for rows in reader.chunks(needed, [position])]
-    cells = np.concatenate(parts) if parts else np.array([], str)
-    chosen = cells == as_text(np.array([str(value)]))[0]
-    if value is None or not chosen.any():
-        found = f"the column {column!r} of {reader.path} holds {listed(np.unique(cells).tolist())}"
-        raise ValueError(f"{found}{'' if value is None else f', and never {value!r}'}; {remedy}")
+    parts = [
+        [as_text(rows.others[one]) for one in positions]
+        for rows in reader.chunks(needed, positions)
+    ]
+    columns = np.concatenate(parts, 1) if parts else np.empty((len(positions), 0), str)
+    chosen = np.ones(columns.shape[1], bool)
+    for (column, value), cells in zip(wanted.items(), columns, strict=True):
+        texts, text = np.unique(cells[chosen]).tolist(), as_text(np.array([str(value)]))[0]
+        number = number_in(reader, text)
+        same = [
+            one
+            for one in texts
+            if one == text or (number is not None and number_in(reader, one) == number)
+        ]
+        chosen &= np.isin(cells, same)
+        if remedy and (value is None or not same):
+            found = f"the column {column!r} of {reader.path} holds {listed(texts)}"
+            raise ValueError(
+                f"{found}{'' if value is None else f', and never {value!r}'}; {remedy}"
+            )
     return chosen
 
 
 def numbers_in(reader: Reader, rows: Rows, position: int) -> np.ndarray:
     """A column that is no feature, as finite numbers."""
-    decimal = reader.dialect.decimal if hasattr(reader, "dialect") else "."
-    cells = [parse_number(str(cell), decimal) for cell in rows.others[position]]
+    cells = [number_in(reader, str(cell)) for cell in rows.others[position]]
     numbers = np.array([np.nan if number is None else number for number in cells])
     reader.require_finite(numbers[:, None], [position], 0)
     return numbers
+
+
+def texts_in(reader: Reader, rows: Rows, position: int, *, noun: str) -> np.ndarray:
+    """A column that is no feature, as text. Every row must have its `noun` there."""
+    texts = as_text(cells := rows.others[position])
+    _require_none((texts == "") | pd.isna(cells), reader, noun)
+    return texts
+
+
+def values_in(
+    reader: Reader, rows: Rows, position: int, *, noun: str, among: np.ndarray | None = None
+) -> np.ndarray:
+    """The same for the rows that a mask is true at, and as numbers if every cell is one."""
+    texts = as_text(rows.others[position])
+    among = np.ones(len(texts), bool) if among is None else among
+    _require_none(unlabelled(texts) & among, reader, noun)
+    distinct, codes = np.unique(texts[among], return_inverse=True)
+    numbers = [number_in(reader, text) for text in distinct.tolist()]
+    if None not in numbers:
+        return np.array(numbers)[codes]
+    if numbers.count(None) < len(numbers) / 2:
+        word = distinct.tolist()[numbers.index(None)]
+        notices.warning(f"the {noun} {word!r} is no number, so the others are read as text too")
+    return texts[among]
+
+
+def _require_none(blank: np.ndarray, reader: Reader, noun: str) -> None:
+    if blank.any():
+        found = f"{reader.path}, row {blank.argmax() + 1} (counted from 1) has no {noun}"
+        raise ValueError(f"{found}; give it one, or remove it")
+
+
+def number_in(reader: Reader, text: str) -> float | None:
+    return parse_number(text, reader.dialect.decimal if hasattr(reader, "dialect") else ".")
 
 
 class RowNames:

@@ -94,7 +94,7 @@ class Preparation:
     seed: int
     name: str
     deadline: Callable[[float], Deadline]
-    max_projected_pairs: int = 1 << 32
+    max_projected_pairs: float = 1 << 32
     max_shrinkage_points: int = 1 << 13
     projection_time: float = 1 / 2
     correction_time: float = 1 / 4

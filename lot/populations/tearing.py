@@ -21,11 +21,14 @@ class Tearing:
         gaps: Finds those populations.
         neighbours: Of each point in the walk.
         steps: Its length.
+        few_dimensions: In so few, hardly any rows lie near a cut. The walk then goes anywhere in a
+            row's own population, if its side has several.
     """
 
     gaps: Gaps = Gaps()
     neighbours: int = 10
     steps: int = 4
+    few_dimensions: int = 2
 
     def crossing(
         self,
@@ -34,7 +37,7 @@ class Tearing:
         other: Tensor,
         generator: torch.Generator,
     ) -> float:
-        """The share of (n, d) points whose neighbours go elsewhere; it is low in few dimensions.
+        """The share of (n, d) points whose neighbours go elsewhere.
 
         `partners` gives their (n, e) mean partners, and `other` is an (m, e) sample of that side.
         """
@@ -42,6 +45,11 @@ class Tearing:
             return 0.0
         ends = nearest_neighbours(partners(), other)[:, 0]
         here, there = self._graph(points), self._graph(other)
+        if points.shape[1] <= self.few_dimensions and (
+            ours := self.gaps.partitions(points, generator)
+        ):
+            members = max(ours, key=lambda partition: partition.shape[1])
+            here = members / members.sum(0).clamp_min(1) @ members.T
         # A walk also crosses a narrow gap, and that shows on the other side too.
         return max(self._strays(here, own[ends]) - self._strays(there, own) for own in found)
 

@@ -1,11 +1,14 @@
 """What each "auto" of a run became, and why."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from lot.problems.problem import Problem
 
 GIVEN = "you chose it"
+AFFINE_SUFFICES = "no test tells the affine map's image from the target, so that map is kept"
+SHARED_NETWORK = "the conditions share one network"
 _UNKNOWN = "no reason was stored"
 
 
@@ -53,6 +56,15 @@ class Recipe:
         reason = "it follows the data's scale" if default_epsilon else GIVEN
         recipe = cls().choosing("epsilon", problem.epsilon, reason)
         return recipe.choosing("precision", precision_name(problem), _UNKNOWN)
+
+    @classmethod
+    def shared_by(cls, recipes: Sequence["Recipe"]) -> "Recipe":
+        """The choices that all of them made alike, and for the same reason."""
+        shared = cls()
+        for name, reason in recipes[0].reasons.items():
+            if len({(getattr(one, name), one.reasons.get(name)) for one in recipes}) == 1:
+                shared = shared.choosing(name, getattr(recipes[0], name), reason)
+        return shared
 
     def choosing(self, name: str, value: Any, reason: str) -> "Recipe":
         return replace(self, **{name: value}, reasons={**self.reasons, name: reason})

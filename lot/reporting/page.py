@@ -11,13 +11,15 @@ import jinja2
 from lot import __version__
 from lot.reporting import charts, tables
 from lot.reporting.numbers import shown
+from lot.results.condition_verdict import describe_fit
+from lot.results.conditional import Fitted
 from lot.results.transport import Transport
-from lot.results.verdict import describe
 
 _CAPTIONS = {
     "recoloured": "The source, recoloured by the affine map and by this run's, beside the target.",
     "samples": "Samples of the source, what the map makes of them, and the target.",
     "before_after": "The source against the target, before and after the map.",
+    "conditions": "The source, its image and the measured rows, under each condition.",
 }
 
 
@@ -27,7 +29,7 @@ class Page:
 
     name: str
     notes: list[str]
-    transport: Transport | None
+    transport: Fitted | None
     summary: dict[str, Any] | None
     curves: dict[str, dict[str, list[charts.Point]]]
     stage_titles: dict[str, str]
@@ -43,7 +45,7 @@ class Page:
             page=self,
             version=__version__,
             plot=charts,
-            verdict=self.summary and describe(self.summary | {"advice": []}),
+            verdict=self.summary and describe_fit(self.summary | {"advice": []}),
             advice=(self.summary or {}).get("advice", []),
             sizes=self.transport and tables.sizes(self.transport),
             recipe=self.transport.recipe.rows() if self.transport else [],
@@ -60,7 +62,7 @@ class Page:
         return [pair for pair in found if pair[1]]
 
     def _tables(self) -> list[tables.Table]:
-        if self.transport is None:
+        if not isinstance(self.transport, Transport):
             return []
         found = (tables.column_table(self.transport), tables.class_table(self.transport))
         return [table for table in found if table]

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -14,11 +13,11 @@ from lot.geometry.classes import NO_CLASS, as_text, label_array, unlabelled
 from lot.geometry.components import principal_axes
 from lot.geometry.names import matched
 from lot.geometry.randomness import stream
+from lot.reporting.drawing import add_legend, class_colours
 from lot.results.plan import Plan
 
 _SHOWN_POINTS = 6000  # More would paint over one another.
 _LEAST_GROUP = 10  # The mean of fewer rows is mostly noise.
-_MOST_NAMED = 20  # The palette has no more colours.
 _MOST_WRITTEN = 15  # Numbers in more rows or columns would not fit their cells.
 
 
@@ -55,7 +54,7 @@ def plot_batches(
         for panel, (stage, points) in zip(pair, placed.items(), strict=True):
             _scatter(panel, points, names, dark=kind == "type")
             panel.set_title(f"{stage}, by {kind}", fontsize=11)
-        _add_legend(pair[1])
+        add_legend(pair[1])
     return figure
 
 
@@ -106,15 +105,8 @@ def plot_matching(
         panel.set(xticks=[], yticks=[])
         panel.set_title(title, fontsize=11)
     if len(names):
-        _add_legend(panels[1 if labels[0] is None else 2])
+        add_legend(panels[1 if labels[0] is None else 2])
     return figure
-
-
-def _add_legend(panel: Axes) -> None:
-    if len(panel.get_legend_handles_labels()[0]) <= _MOST_NAMED:
-        legend = panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
 
 
 def _in_the_plane(points: Tensor, groups: np.ndarray | None) -> np.ndarray:
@@ -143,8 +135,7 @@ def _scatter(
 ) -> None:
     names = np.unique(labels) if names is None else names
     codes = names.searchsorted(labels)
-    palette = "tab20" if len(names) > 10 else "Dark2" if dark and len(names) <= 8 else "tab10"
-    colours = colormaps[palette](np.arange(len(names)) % _MOST_NAMED)
+    colours = class_colours(len(names), dark=dark)
     panel.scatter(points[:, 0], points[:, 1], s=5, c=colours[codes], alpha=0.7, linewidths=0)
     for name, colour in zip(names, colours, strict=True):
         panel.scatter([], [], s=25, color=colour, label=f" {name}"[:30])

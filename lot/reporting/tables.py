@@ -9,6 +9,7 @@ from lot.geometry.classes import unlabelled
 from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import stream
 from lot.reporting.numbers import shown
+from lot.results.conditional import Fitted
 from lot.results.transport import Transport
 
 _MOST_NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 1 << 20, 1000, 20_000  # Means to about two digits.
@@ -24,12 +25,15 @@ class Table:
     rows: list[list[str]]
 
 
-def sizes(transport: Transport) -> str:
+def sizes(transport: Fitted) -> str:
     def size(measure: Measure) -> str:
         shape = " \N{MULTIPLICATION SIGN} ".join(map(str, measure.shape or (1,)))
         kind = f"{len(measure):,} rows" if isinstance(measure, PointCloud) else "a distribution"
         return f"{kind} of dimension {shape}"
 
+    if not isinstance(transport, Transport):
+        source, rows = transport.transports[0].plan.problem.source, len(transport.measured.codes)
+        return f"From {size(source)} to {rows:,} rows under {len(transport.transports)} conditions."
     return "From {} to {}.".format(*map(size, transport.plan.problem.measures))
 
 

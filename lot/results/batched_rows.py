@@ -1,6 +1,7 @@
 """Rows and their batches, from an array, a DataFrame or an AnnData, and the way back."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from lot.results.layout import Layout, by_name, with_columns_replaced
 from lot.results.verdict import VerdictWarning
 
 USUAL_EMBEDDING = "X_pca"
+_PLURALS = {"batch": "batches", "time": "times"}
 _CALLER = 4  # The frames from a warning up to the user's line.
 _FRACTION, _NUMBER = r"[-+]?\d*\.\d+([eE][-+]?\d+)?", r"[-+]?[\d.]+([eE][-+]?\d+)?"
 
@@ -43,17 +45,37 @@ class BatchedRows:
     layout: Layout
 
     @classmethod
-    def read(cls, x: Any, batches: Any, layout: Layout, *, is_new: bool) -> "BatchedRows":
-        """If the layout `is_new`, what it leaves open is settled here."""
-        key, labels = _batches_in(x, batches)
+    def read(
+        cls,
+        x: Any,
+        batches: Any,
+        layout: Layout,
+        *,
+        is_new: bool,
+        noun: str = "batch",
+        other_jobs: Sequence[str | None] = (),
+    ) -> "BatchedRows":
+        """If the layout `is_new`, what it leaves open is settled here.
+
+        Messages call a batch by the `noun`. The columns that have `other_jobs` are no features.
+        """
+        key, labels = _batches_in(x, batches, _PLURALS[noun])
         if is_new:
-            layout = _settled(x, layout, key)
+            if isinstance(batches, str) and key is None:
+                known = getattr(x.obs if is_anndata(x) else x, "columns", ())
+                remedy = (
+                    f"its columns are {listed(known)}"
+                    if len(known)
+                    else f"give a {noun} for each row"
+                )
+                raise ValueError(f"the table has no column {batches!r}; {remedy}")
+            layout = _settled(x, layout, [key, *other_jobs])
         values = as_tensor(_features(x, layout), "the table")
         if values.ndim == 0 or (is_new and not values.numel()):
             raise ValueError(f"the table is empty: its shape is {tuple(values.shape)}")
         points = values.flatten(1) if values.ndim > 1 else values[:, None]
         require_finite(points, "the table")
-        rows = _rows_by_batch(labels, len(points))
+        rows = _rows_by_batch(labels, len(points), noun)
         return cls(given=x, points=layout.encode(points), batches=rows, key=key, layout=layout)
 
     def answer(self, corrected: Tensor, output_obsm: str | None) -> Any:
@@ -64,7 +86,7 @@ class BatchedRows:
             x.obsm[output_obsm or f"{layout.obsm or 'X'}_lot"] = corrected.numpy(force=True)
             return x
         if column_names(x) is not None:
-            places = by_name(x, layout.columns)[1] if layout.columns else _numeric(x, self.key)
+            places = by_name(x, layout.columns)[1] if layout.columns else _numeric(x, [self.key])
             return with_columns_replaced(x, places, corrected.numpy(force=True), names=None)
         return ArrayKind.of(x, self.points).restore(corrected.reshape(np.shape(x)))
 
@@ -73,7 +95,7 @@ def is_anndata(x: Any) -> bool:
     return hasattr(x, "obs_names")
 
 
-def _batches_in(x: Any, batches: Any) -> tuple[str | None, Any]:
+def _batches_in(x: Any, batches: Any, plural: str) -> tuple[str | None, Any]:
     """The name of the column that `batches` stands for, if it does, and the rows' batches."""
     table = x.obs if is_anndata(x) else x if column_names(x) is not None else None
     if isinstance(batches, str) and table is not None and batches in table.columns:
@@ -83,13 +105,13 @@ def _batches_in(x: Any, batches: Any) -> tuple[str | None, Any]:
         return name, batches
     keys = isinstance(batches, list) and table is not None and 0 < len(batches) != len(table)
     if keys and all(isinstance(one, str) and one in table.columns for one in batches):  # type: ignore[union-attr]
-        raise ValueError("the batches take one column; join several into one first")
+        raise ValueError(f"the {plural} take one column; join several into one first")
     if batches is None:
-        raise ValueError("give the rows' batches: one for each row, or the name of their column")
-    return None, matched(batches, row_names(x), what="the batches", owner="the table")
+        raise ValueError(f"give the rows' {plural}: one for each row, or the name of their column")
+    return None, matched(batches, row_names(x), what=f"the {plural}", owner="the table")
 
 
-def _settled(x: Any, layout: Layout, key: str | None) -> Layout:
+def _settled(x: Any, layout: Layout, keys: Sequence[str | None]) -> Layout:
     if is_anndata(x):
         if layout.columns:
             raise ValueError("columns are for a DataFrame; for some genes, give adata[:, genes]")
@@ -100,20 +122,20 @@ def _settled(x: Any, layout: Layout, key: str | None) -> Layout:
         raise ValueError("obsm and layer are for an AnnData")
     if (names := column_names(x)) is None or layout.columns:
         return layout
-    _require_no_spoilt_column(x, key)
-    places = _numeric(x, key)
+    _require_no_spoilt_column(x, keys)
+    places = _numeric(x, keys)
     whole = [names[place] for place in places if x.dtypes.iloc[place].kind in "iu"]
     if 0 < len(whole) < len(places) / 2:
-        found = f"the columns {listed(whole)} hold whole numbers, and are corrected with the rest"
+        found = f"the columns {listed(whole)} hold whole numbers, and count as features"
         remedy = "if they are IDs or coded types, name the features with columns="
         warnings.warn(f"{found}: {remedy}", VerdictWarning, stacklevel=_CALLER)
     return replace(layout, columns=tuple(names[place] for place in places))
 
 
-def _require_no_spoilt_column(frame: Any, key: str | None) -> None:
+def _require_no_spoilt_column(frame: Any, keys: Sequence[str | None]) -> None:
     """One word among its numbers makes a feature a column of text, which would be left as it is."""
     for name, column in frame.items():
-        if name != key and column.dtype.kind == "O" and column.dtype.name != "category":
+        if name not in keys and column.dtype.kind == "O" and column.dtype.name != "category":
             fractions = column.astype(str).str.fullmatch(_FRACTION)
             if fractions.mean() > 0.5:
                 odd = (~column.astype(str).str.fullmatch(_NUMBER)).to_numpy().nonzero()[0]
@@ -124,12 +146,14 @@ def _require_no_spoilt_column(frame: Any, key: str | None) -> None:
                 raise ValueError(f"{found}; mend it, or name the features with columns=")
 
 
-def _numeric(frame: Any, key: str | None) -> list[int]:
+def _numeric(frame: Any, keys: Sequence[str | None]) -> list[int]:
     kinds = enumerate(zip(frame.columns, frame.dtypes, strict=True))
     if not (
-        places := [place for place, (name, kind) in kinds if kind.kind in "iuf" and name != key]
+        places := [
+            place for place, (name, kind) in kinds if kind.kind in "iuf" and name not in keys
+        ]
     ):
-        raise ValueError("the DataFrame has no columns of numbers to correct")
+        raise ValueError("the DataFrame has no columns of numbers")
     return places
 
 
@@ -145,12 +169,12 @@ def _features(x: Any, layout: Layout) -> ArrayLike:
     return x.X
 
 
-def _rows_by_batch(labels: Any, count: int) -> dict[str, Tensor]:
+def _rows_by_batch(labels: Any, count: int, noun: str) -> dict[str, Tensor]:
     if np.isscalar(labels):
         return {batch_name(labels): torch.arange(count)}
-    array, absent = label_array(labels, count, "the table", "batches")
+    array, absent = label_array(labels, count, "the table", _PLURALS[noun])
     if absent.any():
-        found = f"row {absent.argmax()} (counted from 0) has no batch"
+        found = f"row {absent.argmax()} (counted from 0) has no {noun}"
         raise ValueError(f"{found}; give it one, or remove it")
     if not count:
         return {}

@@ -1,5 +1,6 @@
 """Carrying values and labels from a plan's target to its source, in the kind that they came."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,26 +19,38 @@ def _index_of(cloud: PointCloud) -> list | range | None:
     return list(cloud.row_names) if isinstance(cloud.row_names, tuple) else cloud.row_names
 
 
-@torch.no_grad()
-@full_precision()
 def pulled(coupling: Coupling, values: ArrayLike, name: str) -> ArrayLike:
     """E[values | x] for each source row, where `name` is what the user calls the target."""
-    own, other = coupling.problem.clouds
-    values = matched(values, other.row_names, what="the values", owner=name)
+    source, target = coupling.problem.clouds
+    return carried(coupling.conditional_means, values, start=target, end=source, name=name)
+
+
+@torch.no_grad()
+@full_precision()
+def carried(
+    means_of: Callable[[Tensor], Tensor],
+    values: ArrayLike,
+    *,
+    start: PointCloud,
+    end: PointCloud,
+    name: str,
+) -> ArrayLike:
+    """Values of the rows of `start`, which the user calls `name`, as means for those of `end`."""
+    values = matched(values, start.row_names, what="the values", owner=name)
     if found := categories_in(values, text=True):
         remedy = "transfer_labels gives each class's share"
         raise ValueError(f"the values hold {found}, of which there is no mean; {remedy}")
     given = as_tensor(values, "the values")
-    if given.shape[:1] != (len(other),) or not given.numel():
+    if given.shape[:1] != (len(start),) or not given.numel():
         found = f"the values have shape {tuple(given.shape)}"
-        raise ValueError(f"{name} has {len(other)} points, but {found}")
+        raise ValueError(f"{name} has {len(start)} points, but {found}")
     require_finite(flat := given.reshape(len(given), -1), "the values")
-    means = coupling.conditional_means(flat.to(own.device))
-    result = ArrayKind.of(values, given).restore(means.reshape(len(own), *given.shape[1:]))
+    means = means_of(flat.to(end.device))
+    result = ArrayKind.of(values, given).restore(means.reshape(len(end), *given.shape[1:]))
     if not hasattr(values, "iloc"):
         return result
     names = {"columns": values.columns} if values.ndim == 2 else {"name": values.name}
-    return type(values)(result, index=_index_of(own), **names)
+    return type(values)(result, index=_index_of(end), **names)
 
 
 @torch.no_grad()

@@ -1,5 +1,7 @@
 """Faults of the data that spoil a transport: far rows, and columns that outweigh the rest."""
 
+from torch import Tensor
+
 from lot.geometry.costs import is_built_in
 from lot.geometry.measures import PointCloud
 from lot.geometry.names import listed
@@ -14,10 +16,13 @@ def far_rows(problem: Problem) -> list[list[int]]:
     return [[] if kept is None else (~kept).nonzero()[:, 0].tolist() for kept in problem.core_rows]
 
 
-def data_advice(problem: Problem) -> list[str]:
+def data_advice(
+    problem: Problem, numbers: tuple[Tensor | None, Tensor | None] = (None, None)
+) -> list[str]:
+    """`numbers` are those of a side's rows in the user's table, if it is a part of one."""
     advice = []
-    for name, rows in zip(("source", "target"), far_rows(problem), strict=True):
-        if rows:
+    for name, rows, own in zip(("source", "target"), far_rows(problem), numbers, strict=True):
+        if rows := rows if own is None else own[rows].tolist():
             found = f"rows {listed(rows, str)} lie" if len(rows) > 1 else f"row {rows[0]} lies"
             advice.append(
                 f"the {name}'s {found} far from the rest (counted from 0); the plan and its cost "

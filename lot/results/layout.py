@@ -29,6 +29,7 @@ class Layout:
         cofactor: If there is one, arcsinh(x / cofactor) took the place of x before that.
         obsm, layer: Where an AnnData file held the features, if not in X.
         selection: A column, and the value in it that this side's rows had.
+        control: The columns of conditions, and the value in each that the source's rows had.
         dataset: Which data set of an FCS file was read, from 1, if one was chosen.
         compensated: Whether an FCS file's spillover matrix is to be applied first.
         pixel_type: The NumPy type in which this side's images were stored.
@@ -47,6 +48,7 @@ class Layout:
     dataset: int | None = None
     compensated: bool = False
     pixel_type: str | None = None
+    control: dict[str, str] | None = None
 
     def cpu(self) -> "Layout":
         centre, scale = (None if one is None else one.cpu() for one in (self.centre, self.scale))

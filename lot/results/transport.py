@@ -29,6 +29,9 @@ from lot.results.layout import Layout, by_name, with_columns_replaced
 from lot.results.plan import Plan
 from lot.results.verdict import Verdict, as_html, summarize
 
+#: Takes flat points, and the layouts of their side and of the other.
+OnPoints = Callable[[Tensor, Layout, Layout], Tensor]
+
 _THOSE_OF_THE_PLAN = (Layout(), Layout())
 _CALLER = 3  # The frames from a warning up to the user's line.
 
@@ -107,11 +110,11 @@ class Transport:
 
         If many of them are `outside`, it gives an `ExtrapolationWarning`, unless `warn` is false.
         """
-        return self._mapped(x, inverse=False, warn=warn)
+        return self.through(x, self.mapping(), warn=warn)
 
     def inverse(self, y: ArrayLike, *, warn: bool = True) -> ArrayLike:
         """Map (k, ...) target points to the source's space. Needs a fit with `inverse=True`."""
-        return self._mapped(y, inverse=True, warn=warn)
+        return self.through(y, self.mapping(inverse=True), inverse=True, warn=warn)
 
     def outside(self, x: ArrayLike, *, inverse: bool = False) -> ArrayLike:
         """Which of (k, ...) points lie outside the source's data, (k,); the map only guesses there.
@@ -225,8 +228,8 @@ class Transport:
         words = ["lot", "fit", "--resume" if adds_a_stage else "--plan", self.origin]
         return f"train one with: {shlex.join(words + ['--inverse', 'true'] * inverse)}"
 
-    def _mapped(self, values: ArrayLike, *, inverse: bool, warn: bool) -> ArrayLike:
-        network, doubts = self.network(inverse), []
+    def mapping(self, *, inverse: bool = False) -> OnPoints:
+        network = self.network(inverse)
 
         def mapped(points: Tensor, before: Layout, after: Layout) -> Tensor:
             def block(rows: Tensor) -> Tensor:
@@ -234,12 +237,23 @@ class Transport:
                 given = rows.to(network.offset.device).contiguous()
                 return in_users_units(network, given, before, after).to(rows)
 
+            return in_blocks(block, points, report)
+
+        return mapped
+
+    def through(
+        self, values: ArrayLike, mapping: OnPoints, *, inverse: bool = False, warn: bool
+    ) -> ArrayLike:
+        """Apply a map to any kind of array, and warn if many of its rows are outside the data."""
+        doubts = []
+
+        def mapped(points: Tensor, before: Layout, after: Layout) -> Tensor:
             if warn and len(points):
                 coverage = self.coverage(inverse)
                 share = coverage.share_outside(points, before.encode)
                 if coverage.is_many(share, len(points)):
                     doubts.append(f"{outside_note(share)}; Transport.outside says which")
-            return in_blocks(block, points, report)
+            return mapping(points, before, after)
 
         with metered("transform"):
             result = self._apply(values, inverse, mapped)
@@ -247,10 +261,7 @@ class Transport:
             warnings.warn(doubt, ExtrapolationWarning, stacklevel=_CALLER)
         return result
 
-    def _apply(
-        self, values: ArrayLike, inverse: bool, function: Callable[[Tensor, Layout, Layout], Tensor]
-    ) -> ArrayLike:
-        """`function` takes flat points, and the layouts of their side and of the other."""
+    def _apply(self, values: ArrayLike, inverse: bool, function: OnPoints) -> ArrayLike:
         before, after = self.layouts[::-1] if inverse else self.layouts
         array, places = by_name(values, before.columns)
         if places:

@@ -15,7 +15,7 @@ from lot.mapping.holdout import Division, Holdout
 from lot.mapping.likeness import Likeness
 from lot.networks.flows import FlowMap
 from lot.problems.gaussian_start import unblurred_start
-from lot.problems.recipe import GIVEN
+from lot.problems.recipe import GIVEN, SHARED_NETWORK
 from lot.results.distances import sliced_distance
 from lot.results.inspection import data_advice, far_rows
 from lot.results.populations import PopulationCheck, population_note
@@ -169,11 +169,16 @@ class _Trial:
     def figures(self) -> dict[str, Any]:
         target, weights = self.problem.target.reference, self.x.weights
         many = max(_FEWEST_POINTS, min(4 * _MOST_POINTS, 2 * _MOST_NUMBERS // target.dim))
-        y, other = (target.sample(n, stream(self.seed, "verdict", n)) for n in (many, len(weights)))
+        y, other = (target.draw(n, stream(self.seed, "verdict", n)) for n in (many, len(weights)))
+        y = target.whole() if len(target) <= many else y
+
+        def distance(points: Tensor, weights: Tensor) -> float:
+            return sliced_distance(points, y.points, weights, y.weights)
+
         return {
-            "distance_before": sliced_distance(self.unmoved, y, weights),
-            "distance_after": sliced_distance(self.mapped, y, weights),
-            "distance_noise": sliced_distance(other, y, weights),  # What a perfect map would score.
+            "distance_before": distance(self.unmoved, weights),
+            "distance_after": distance(self.mapped, weights),
+            "distance_noise": distance(other.points, weights),  # What a perfect map would score.
             "distance_held_out": self.held_out,
             **self._likenesses(),
             **self._swamped_column(),
@@ -326,7 +331,10 @@ def map_advice(transport: "Transport", figures: dict[str, Any]) -> list[str]:
         remedies += ["give --map.debias true"] * can_debias + ["lower --epsilon"]
     if not remedies or (transport.map_loss or 0) > _POOR_FIT:
         remedies += ["raise --map.max_steps", "give more points"]
-    remedies += ["give --refine true"] * (not problem.monge_obstacle and not transport.refined)
+    may_refine = (
+        not problem.monge_obstacle and transport.recipe.reasons.get("refine") != SHARED_NETWORK
+    )
+    remedies += ["give --refine true"] * (may_refine and not transport.refined)
     return [f"the mapped source {fault[0]}: {', or '.join(remedies)}"]
 
 
@@ -371,9 +379,7 @@ def describe(summary: dict[str, Any]) -> str:
         if summary["affine_is_as_good"]:
             merit = "is as good, or better," if summary["advice"] else "is as good"
             lines.append(f"The affine map between the two Gaussians {merit} on these points.")
-    if stages := summary.get("cut_by_clock"):
-        cut = f"The time limit cut the run short (in: {', '.join(stages)})"
-        lines.append(f"{cut}, so a rerun will differ; a budget in steps is repeatable.")
+    lines += time_limit_note(summary.get("cut_by_clock", []))
     for key, title in _LABEL_SCORES.items():
         if key in summary:
             before = summary.get(f"{key}_source_only")
@@ -382,6 +388,11 @@ def describe(summary: dict[str, Any]) -> str:
     if "l2_uvp" in summary:
         lines.append(f"L2-UVP against the true map: {summary['l2_uvp']:.3g}%.")
     return "\n".join(lines + [f"Advice: {advice}." for advice in summary["advice"]])
+
+
+def time_limit_note(stages: list[str]) -> list[str]:
+    cut = f"The time limit cut the run short (in: {', '.join(stages)})"
+    return [f"{cut}, so a rerun will differ; a budget in steps is repeatable."] if stages else []
 
 
 def as_html(title: str, plan: "Plan", verdict: Verdict) -> str:

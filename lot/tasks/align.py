@@ -65,10 +65,6 @@ def align(
     names = None if columns is None else tuple(map(str, columns))
     layout = Layout(names, obsm=obsm, layer=layer, cofactor=arcsinh)
     rows = BatchedRows.read(x, batches, layout, is_new=True)
-    if isinstance(batches, str) and rows.key is None:
-        known = getattr(x.obs if is_anndata(x) else x, "columns", ())
-        remedy = f"its columns are {listed(known)}" if len(known) else "give a batch for each row"
-        raise ValueError(f"the table has no column {batches!r}; {remedy}")
     start = _reference_alone(rows, reference, seed=int(seed), output_obsm=output_obsm)
     alignment = start.with_batches_of(rows, progress=progress)
     if is_anndata(x):

@@ -10,30 +10,20 @@ from lot.geometry.costs import CostLike, as_cost
 from lot.geometry.measures import Measure
 from lot.geometry.sampler import PairBatch
 from lot.io.archive import as_network
+from lot.mapping.affine_fit import AffineFit
 from lot.mapping.debiasing import DebiasingTrial
 from lot.mapping.preparation import Debias, Preparation, requested_debias, require_debiasable
 from lot.mapping.ranges import RangeFinder, outer_gain, output_scales
 from lot.mapping.targets import Partners
-from lot.networks.architectures import Architecture, Network, in_blocks
+from lot.networks.architectures import Architecture, Network, frozen_copy, in_blocks
 from lot.networks.maps import NetworkMap
 from lot.problems.problem import Problem
-from lot.problems.recipe import GIVEN
+from lot.problems.recipe import AFFINE_SUFFICES, GIVEN
 from lot.reductions.precision import full_precision
 from lot.results.plan import Plan
 from lot.results.transport import Transport
-from lot.training.descent import OptimizerName, ShortSchedule
-from lot.training.mapping import MapStage
-
-_MOST_SHORT_DIMENSIONS = 64  # With more, the default network is too wide for a short schedule.
-_FEWEST_SHORT_STEPS, _MOST_SHORT_STEPS = 300, 800
-_SETTLING_STEPS = 100
-_SHORT_SHARPNESS = 3.0  # Such a schedule has no time to grow the first layer's weights.
-
-
-def _short_schedule(rows: int, columns: int) -> ShortSchedule:
-    """The fewest steps serve up to 20,000 rows and 8 columns. A larger source shows more detail."""
-    steps = round(_FEWEST_SHORT_STEPS * max(1, rows / 20_000, columns / 8) ** 0.3)
-    return ShortSchedule(steps=min(steps, _MOST_SHORT_STEPS), rate=0.04)
+from lot.training.descent import OptimizerName
+from lot.training.mapping import MapStage, ShortSchedules
 
 
 class BarycentricMapModule(MapStage):
@@ -77,6 +67,7 @@ class BarycentricMapModule(MapStage):
     default_steps = 1500  # Enough for the default network; longer starts to overfit.
     score_noise = 0.02  # A later map that scores this much worse is, as a rule, no worse.
     unblurred_share = 1e-3  # A debiased map starts from the Gaussians' at this share of the blur.
+    max_projected_pairs: float = Preparation.max_projected_pairs
     running_loss: Tensor
     _trial: DebiasingTrial | None = None
     _calibrated = False
@@ -145,7 +136,7 @@ class BarycentricMapModule(MapStage):
             strength, reason = self.debiasing or Debias(0.0)
             if self._calibrated:
                 reason += "; the trained map's spread was then calibrated"
-            result.debiased = bool(strength) or self._calibrated
+            result.debiased = bool(strength) or self._calibrated or reason == AFFINE_SUFFICES
             result.recipe = result.recipe.choosing("debias", strength, reason)
             result.recipe = result.recipe.choosing("clamp", *self._bounded_columns())
             result.map_steps, result.map_loss = self.progress.steps, float(self.running_loss)
@@ -163,13 +154,12 @@ class BarycentricMapModule(MapStage):
         return int((below | above).sum()), found
 
     @property
-    def rate_factor(self) -> float:  # type: ignore[override]
-        """A handful of steps could not settle the noise of a short schedule's rate."""
-        return min(1, self.progress.step_limit / _SETTLING_STEPS) if self.short_schedule else 1
+    def given_network(self) -> Architecture | nn.Module | None:
+        return self._given_network[0]
 
     @property
     def has_default_network(self) -> bool:
-        return self._given_network[0] is None
+        return self.given_network is None
 
     def require_suitable(self, problem: Problem) -> None:
         if self.debias is True:
@@ -179,16 +169,15 @@ class BarycentricMapModule(MapStage):
         source, target = (problem := self.view.problem).measures
         self.require_suitable(problem)
         outputs, shape = (None, None) if problem.same_space else (target.dim, target.shape)
-        given = self._given_network[0]
-        network = self.new_network(given, source.shape, scalar=False, outputs=outputs)
+        network = self.new_network(self.given_network, source.shape, scalar=False, outputs=outputs)
         affine = self.warm_start and isinstance(network, Network) and not network.bounded
         learned = NetworkMap(network, source.shape, affine=affine, output_shape=shape)
         self._limit(learned)
         self.hold(learned)
         self.register_buffer("running_loss", torch.zeros((), dtype=torch.float64))
-        narrow = max(source.dim, target.dim) <= _MOST_SHORT_DIMENSIONS
+        narrow = max(source.dim, target.dim) <= ShortSchedules.max_dimensions
         if self.has_default_network and narrow and self.exact_targets and self.distance.quadratic:
-            self.offer_schedule(_short_schedule(*source.reference.points.shape))
+            self.offer_schedule(ShortSchedules().for_shape(*source.reference.points.shape))
 
     def _limit(self, learned: NetworkMap) -> None:
         source, target = self.training_problem().clouds
@@ -223,6 +212,7 @@ class BarycentricMapModule(MapStage):
             seed=self.data.seed,
             name=self.name,
             deadline=self.progress.deadline,
+            max_projected_pairs=self.max_projected_pairs,
         )
         with self.progress.together():
             self.targets, self.debiasing, self._trial = preparation.prepare(
@@ -239,14 +229,11 @@ class BarycentricMapModule(MapStage):
 
     def start(self) -> None:
         problem = self.training_problem()
-        # With still fewer steps, a sharp network would not get smooth where the map is.
-        if self.short_schedule and self.given_steps >= _FEWEST_SHORT_STEPS:
-            assert isinstance(self.map.network, Network)
-            self.map.network.sharpen(_SHORT_SHARPNESS)
+        self.sharpen_if_short()
         if self.map.affine:
             sharp = self.strength or not self.view.coupling.epsilon
-            blur = problem.kernel.widened(self.unblurred_share if sharp else 1).blur
-            self.map.start_from_gaussians(problem.with_kernel(blur=blur))
+            share = self.unblurred_share if sharp else 1
+            self.map.start_from_gaussians(self._blurred(problem, share))
         elif self.warm_start and isinstance(self.map.network, Network):
             self.map.start_from_mean(problem)
         self.reset_copies()
@@ -261,9 +248,33 @@ class BarycentricMapModule(MapStage):
             score = float(self._loss(partners, in_blocks(self.average, points)))
             self.figures["held_out_loss"] = score
         self.offer(score, self.score_noise)
-        if self.progress.stop_reason and self._trial and len(self.best.matrix):
-            self._calibrated = self._trial.calibrate(self.best, self.strength)
+        if self.progress.stop_reason:
+            self.settle(self.best)
         self.progress.schedule_check(self.checks, self.min_steps_per_check)
+
+    def settle(self, trained: NetworkMap) -> None:
+        """What `debias="auto"` does last: go back to the affine map, or calibrate this one."""
+        if not (self._trial and len(trained.matrix)):
+            return
+        if affine := self._sufficient_affine_map():
+            trained.load_state_dict(affine.state_dict())
+            self.debiasing = Debias(self.strength, AFFINE_SUFFICES)
+        else:
+            self._calibrated = self._trial.calibrate(trained, self.strength)
+
+    def _sufficient_affine_map(self) -> NetworkMap | None:
+        """A user who chose the network or its steps gets what those give."""
+        problem = self.training_problem()
+        chosen = not self.has_default_network or self.given_steps < math.inf
+        if chosen or not problem.kernel.cost.quadratic:
+            return None
+        affine = frozen_copy(self.map)
+        affine.start_from_gaussians(self._blurred(problem, self.unblurred_share))
+        return affine if AffineFit().holds(affine, *problem.clouds, self.stream("fit")) else None
+
+    @staticmethod
+    def _blurred(problem: Problem, share: float) -> Problem:
+        return problem.with_kernel(blur=problem.kernel.widened(share).blur)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

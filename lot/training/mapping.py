@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from lot.mapping.bounds import BoundFinder
 from lot.mapping.core import without_far_rows
 from lot.mapping.free_shares import paired_with_corrections
 from lot.mapping.holdout import Division, Holdout
-from lot.networks.architectures import frozen_copy
+from lot.networks.architectures import Network, frozen_copy
 from lot.networks.limits import OutputBounds
 from lot.networks.maps import NetworkMap
 from lot.problems.problem import Problem
@@ -30,6 +30,33 @@ from lot.training.descent import ShortSchedule
 from lot.training.stage import Stage
 
 _CORE_TIME = 1 / 2  # Of a time limit, for solving again without far rows.
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShortSchedules:
+    """The schedule of the default network on a cloud.
+
+    Attributes:
+        max_dimensions: With more, that network is too wide for a short schedule.
+        min_steps: They serve up to `rows` and `columns`. A larger source shows more detail.
+        max_steps: However large it is.
+        rate: The peak learning rate.
+        settling_steps: Fewer could not settle the noise of that rate, so they get a lower one.
+        sharpness: Scales the first layer, as so few steps have no time to grow its weights.
+    """
+
+    max_dimensions: int = 64
+    min_steps: int = 300
+    max_steps: int = 800
+    rows: int = 20_000
+    columns: int = 8
+    rate: float = 0.04
+    settling_steps: int = 100
+    sharpness: float = 3.0
+
+    def for_shape(self, rows: int, columns: int) -> ShortSchedule:
+        steps = round(self.min_steps * max(1, rows / self.rows, columns / self.columns) ** 0.3)
+        return ShortSchedule(steps=min(steps, self.max_steps), rate=self.rate)
 
 
 class MapStage(Stage):
@@ -145,9 +172,24 @@ class MapStage(Stage):
         """Take it, unless the user has chosen how to train, or the source has no end of points."""
         chosen = self.learning_rate or self.optimizer_name != "soap" or self.has_own_optimizer
         chosen = chosen or not self.automatic_optimization or self._has_own_schedule
-        finite = isinstance(self.view.problem.source, PointCloud)
-        suits = finite and self.points_per_batch >= self.usual_batch_size
+        suits = self.maps_a_cloud and self.points_per_batch >= self.usual_batch_size
         self.short_schedule = schedule if suits and not chosen else None
+
+    @property
+    def maps_a_cloud(self) -> bool:
+        return isinstance(self.view.problem.source, PointCloud)
+
+    @property
+    def rate_factor(self) -> float:  # type: ignore[override]
+        if not self.short_schedule:
+            return 1.0
+        return min(1, self.progress.step_limit / ShortSchedules.settling_steps)
+
+    def sharpen_if_short(self) -> None:
+        # With still fewer steps, a sharp network would not get smooth where the map is.
+        if self.short_schedule and self.given_steps >= ShortSchedules.min_steps:
+            assert isinstance(self.map.network, Network)
+            self.map.network.sharpen(ShortSchedules.sharpness)
 
     @property
     def _has_own_schedule(self) -> bool:

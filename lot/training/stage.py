@@ -54,7 +54,7 @@ class Stage(Descent):
     evaluate: Callable[[PairBatch, str], dict[str, float]]  #: For `trainer.validate` and `test`.
     sampled_measures: Callable[[], tuple[Measure, Measure | None]]  #: What batches are drawn from.
     averaged_pairs: Callable[[], list[tuple[nn.Module, nn.Module]]]  #: (average, original).
-    given: Callable[[], Transport]  #: What the stage was built from, for a checkpoint to hold.
+    given: Callable[[], Transport | None]  #: What it was built from, for a checkpoint to hold.
     recall: Callable[[Transport | None], Transport | None]  #: Takes that back, if it was held.
 
     def __init__(
@@ -244,9 +244,9 @@ class Stage(Descent):
         if isinstance(self.data, LoaderPair):  # Lightning does this for a DataModule that it knows.
             checkpoint[LoaderPair.__qualname__] = self.data.state_dict()
         numbers = sum(side.reference.points.numel() for side in self.data.measures)
-        if numbers <= _MOST_STORED_NUMBERS or self._spawned:
+        if (numbers <= _MOST_STORED_NUMBERS or self._spawned) and (given := self.given()):
             with suppress(NotBuiltIn):
-                checkpoint["lot"]["given"] = packed(self.given(), own_parts=False)
+                checkpoint["lot"]["given"] = packed(given, own_parts=False)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["lot"]

@@ -77,6 +77,24 @@ def test_populations_and_barycenters(gpus):
     assert apart.verdict["torn_mass"] > 0.3
 
 
+def test_conditions(gpus):
+    x, y = X.to(SECOND), Y.to(SECOND)
+    doses = (torch.arange(len(y)) % 2 + 1).to(SECOND)
+    transport = lot.fit(x, y, target_conditions=doses, control=0, max_steps=3)
+    answers = [transport(x, condition=one) for one in (1, 1.5, doses[: len(x)] / 2)]
+    assert {one.device for one in (*answers, transport.sample(x, condition=2))} == {SECOND}
+    assert len(lot.plot_conditions(transport).axes) == len(transport.verdict["conditions"]) == 2
+
+
+def test_chains(gpus):
+    x, times = torch.cat([X, Y]).to(SECOND), (torch.arange(670) % 3).to(SECOND)
+    chain = lot.chain(x, times, growth=1 + x[:, 0].abs())
+    answers = (chain.push(x), chain.pull(x), chain.interpolate(0.5, debias=True))
+    assert {one.device for one in answers} == {SECOND}
+    assert chain.fates(x[:, 0] > 0).sum(axis=1).to_numpy() == pytest.approx(1)
+    assert chain.transitions(x[:, 0] > 0).to_numpy().sum() == pytest.approx(1)
+
+
 @pytest.mark.parametrize("dense_pairs", [0, 1 << 21])
 def test_exact_plans(gpus, dense_pairs):
     x, y = X.to(SECOND), Y.to(SECOND)

@@ -1,0 +1,64 @@
+"""The verdict on a chain, which has a row for each step."""
+
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from lot.mapping.likeness import FEWEST_POINTS
+from lot.results.parts import merged, renumbered, table_lines
+from lot.results.verdict import Verdict, judge_plan, time_limit_note
+
+if TYPE_CHECKING:
+    from lot.results.chain import Chain
+
+_SHARES = {"common_mass": "in common", "mass": "mass"}
+
+
+class ChainVerdict(Verdict):
+    def __str__(self) -> str:
+        steps = self["steps"]
+        shares = {key: title for key, title in _SHARES.items() if key in next(iter(steps.values()))}
+        cells = [
+            [
+                name,
+                "{:,} x {:,}".format(*figures["rows"]),
+                f"{figures['epsilon']:.3g}",
+                f"{figures['transport_cost']:.4g}",
+                f"{figures['marginal_error']:.2g}",
+                *(f"{figures[key]:.0%}" for key in shares),
+            ]
+            for name, figures in steps.items()
+        ]
+        failed = sum(not figures["converged"] for figures in steps.values())
+        head = ["Step", "rows", "epsilon", "cost", "marginal error", *shares.values()]
+        lines = [
+            f"Plans: {f'{failed} of {len(steps)} NOT' if failed else 'all'} converged.",
+            *table_lines(head, cells),
+            *time_limit_note(self["cut_by_clock"]),
+        ]
+        return "\n".join(lines + [f"Advice: {advice}." for advice in self["advice"]])
+
+    __repr__ = __str__
+
+
+def judge_chain(chain: "Chain") -> ChainVerdict:
+    steps: dict[str, dict[str, Any]] = {}
+    for plan, times, rows in zip(
+        chain.plans, pairwise(chain.times), pairwise(chain.rows), strict=True
+    ):
+        figures = dict(judge_plan(plan))
+        for side, own in zip(("source", "target"), rows, strict=True):
+            figures[f"far_{side}_rows"] = own[figures[f"far_{side}_rows"]].tolist()
+        figures["advice"] = renumbered(figures["advice"], plan.problem, rows)
+        steps["{:g} to {:g}".format(*times)] = figures | {"rows": [len(one) for one in rows]}
+    advice = merged({name: one["advice"] for name, one in steps.items()}, preposition="from")
+    counts = dict(zip(chain.times, map(len, chain.rows), strict=True))
+    few = f"there are fewer than {FEWEST_POINTS} rows, so the lineages all pass through those few"
+    sparse = {f"{time:g}": [few] * (count < FEWEST_POINTS) for time, count in counts.items()}
+    if max(counts.values()) >= FEWEST_POINTS:
+        advice += merged(sparse, preposition="at the time")
+    return ChainVerdict(
+        steps=steps,
+        converged=all(figures["converged"] for figures in steps.values()),
+        cut_by_clock=[name for name, figures in steps.items() if figures["cut_by_clock"]],
+        advice=advice,
+    )

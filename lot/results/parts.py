@@ -1,0 +1,57 @@
+"""What the verdicts on several plans share: a row for each, and their advice in one list."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from lot.geometry.names import listed
+from lot.problems.problem import Problem
+from lot.results.inspection import data_advice
+from lot.results.plan import Plan
+from lot.results.verdict import VerdictWarning, plan_advice
+from lot.solvers.outcome import ConvergenceWarning
+
+
+def renumbered(
+    advice: list[str], problem: Problem, rows: tuple[Tensor | None, Tensor | None]
+) -> list[str]:
+    """The advice on a part of a table, with rows counted as in the whole of it."""
+    in_the_whole = dict(zip(data_advice(problem), data_advice(problem, rows), strict=True))
+    return [in_the_whole.get(sentence, sentence) for sentence in advice]
+
+
+def merged(advice: dict[str, list[str]], *, preposition: str) -> list[str]:
+    """Each sentence once, after the names of the parts that it is about unless those are all."""
+    owners = defaultdict(list)
+    for name, sentences in advice.items():
+        for sentence in sentences:
+            owners[sentence].append(name)
+    is_of_all = {sentence: len(names) == len(advice) > 1 for sentence, names in owners.items()}
+    return [
+        sentence if is_of_all[sentence] else f"{preposition} {listed(names, str)}, {sentence}"
+        for sentence, names in owners.items()
+    ]
+
+
+def warnings_about_parts(plans: Sequence[Plan], advice: list[str]) -> list[Warning]:
+    """As for one plan, a given epsilon leaves only the warnings of plans that did not converge."""
+    failures = tuple(plan_advice(plan) for plan in plans if not plan.converged)
+    found: list[Warning] = []
+    for sentence in advice:
+        if not sentence.endswith(failures):
+            found += [VerdictWarning(sentence)] * plans[0].recipe.default_epsilon
+        elif plans[0].tol:
+            found.append(ConvergenceWarning(f"a plan has not converged: {sentence}"))
+    return found
+
+
+def table_lines(head: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
+    """Indented lines, in which the first column is set left and the others right."""
+    lines = [[str(cell) for cell in row] for row in (head, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return [
+        "  ".join(["", name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in lines
+    ]

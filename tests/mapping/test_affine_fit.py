@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+
+import lot
+from lot.geometry.randomness import stream
+from lot.mapping.affine_fit import AffineFit
+from lot.problems.recipe import AFFINE_SUFFICES
+
+
+def normal(seed, rows=2000, width=8):
+    return np.random.default_rng(seed).normal(size=(rows, width))
+
+
+def holds(x, y):
+    return AffineFit().holds(lambda points: points, *map(lot.PointCloud, (x, y)), stream(0))
+
+
+def test_two_samples_of_one_law_pass_as_a_rule():
+    assert sum(holds(normal(seed), normal(seed + 50)) for seed in range(20)) >= 18
+
+
+def one_bent_column(y):
+    y[:, 3] = np.sign(y[:, 3]) * 0.95 + 0.3 * y[:, 4]
+    return y
+
+
+def a_rare_population(y):
+    y[:25] = y[:25] / 5 + 3
+    return y
+
+
+def a_thin_shell(y):
+    return y / np.linalg.norm(y, axis=1, keepdims=True) * 8**0.5
+
+
+@pytest.mark.parametrize("change", [one_bent_column, a_rare_population, a_thin_shell])
+def test_each_kind_of_difference_is_seen(change):
+    assert not holds(normal(0), change(normal(1)))
+
+
+def test_few_rows_prove_nothing():
+    assert not holds(normal(0, 200), normal(1, 200))
+
+
+def test_a_default_map_keeps_an_affine_truth_and_one_with_given_steps_is_its_network(tmp_path):
+    x, y, new = normal(0, 1000), 2 * normal(1, 1000) + 1, normal(2)
+    transport = lot.fit(x, y)
+    assert transport.recipe.reasons["debias"] == AFFINE_SUFFICES
+    assert np.square(transport(new) - (2 * new + 1)).sum(1).mean() < 0.3
+    transport.save(tmp_path / "t.pt")
+    np.testing.assert_array_equal(lot.load(tmp_path / "t.pt")(new), transport(new))
+    assert lot.fit(x, y, max_steps=20).recipe.reasons["debias"] != AFFINE_SUFFICES
