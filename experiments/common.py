@@ -1,10 +1,12 @@
-"""Timing and tables."""
+"""Timing, tables and a distance."""
 
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from scipy.spatial.distance import cdist
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -34,3 +36,9 @@ class Table:
             f"{float(f'{cell:.3g}'):g}" if isinstance(cell, float) else str(cell) for cell in cells
         )
         print(f"| {' | '.join(texts)} |", flush=True)
+
+
+def energy_distance(x: np.ndarray, y: np.ndarray, *, unbiased: bool = True) -> float:
+    """E|x - y| - E|x - x'| / 2 - E|y - y'| / 2. It is `unbiased` without a row's pair with itself."""
+    within = (cdist(one, one).sum() / (len(one) * (len(one) - unbiased)) for one in (x, y))
+    return float(cdist(x, y).mean() - sum(within) / 2)
