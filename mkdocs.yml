@@ -17,23 +17,31 @@ plugins:
           options: {show_root_heading: true, show_source: false, merge_init_into_class: true}
 nav:
   - index.md
-  - tutorial.md
-  - own-data.md
-  - choosing.md
-  - plans.md
-  - batches.md
-  - two-assays.md
-  - generating.md
-  - solvers.md
-  - troubleshooting.md
-  - clusters.md
-  - cli.md
-  - api.md
-  - lightning.md
-  - reference.md
-  - method.md
-  - performance.md
-  - accuracy.md
-  - experiments.md
-  - architecture.md
-  - CONTRIBUTING.md
+  - Contents: contents.md
+  - Tutorial: tutorial.md
+  - Jobs:
+      - batches.md
+      - labels.md
+      - two-assays.md
+      - treatments.md
+      - time.md
+      - generating.md
+      - loss.md
+      - scaling.md
+  - Reference:
+      - own-data.md
+      - choosing.md
+      - plans.md
+      - troubleshooting.md
+      - cli.md
+      - api.md
+      - reference.md
+      - solvers.md
+      - lightning.md
+      - clusters.md
+      - method.md
+      - performance.md
+      - accuracy.md
+      - experiments.md
+      - architecture.md
+      - CONTRIBUTING.md

@@ -39,6 +39,6 @@ class Table:
 
 
 def energy_distance(x: np.ndarray, y: np.ndarray, *, unbiased: bool = True) -> float:
-    """E|x - y| - E|x - x'| / 2 - E|y - y'| / 2. It is `unbiased` without a row's pair with itself."""
+    """E|x - y| - E|x - x'| / 2 - E|y - y'| / 2. If `unbiased`, no row pairs with itself."""
     within = (cdist(one, one).sum() / (len(one) * (len(one) - unbiased)) for one in (x, y))
     return float(cdist(x, y).mean() - sum(within) / 2)

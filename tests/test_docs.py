@@ -42,6 +42,9 @@ def readers_folder(tmp_path, monkeypatch):
     ).rename(str)
     embedding = {"X_pca": cells[list("abc")].to_numpy()}
     anndata.AnnData(obs=cells[["batch", "type"]], obsm=embedding).write_h5ad("cells.h5ad")
+    for column in ("dose", "day"):
+        parts = (x.assign(a=x["a"] + value, **{column: value}) for value in (0, 2, 4))
+        pd.concat(parts).to_csv(f"{column}s.csv", index=False)
     x.to_csv("chromatin.csv", index=False)
     np.tanh(x[list("abc")] @ np.arange(12).reshape(3, 4) ** 0.5 / 9).add_prefix("pc").to_csv(
         "rna.csv", index=False

@@ -26,21 +26,25 @@ class Pooling:
 
     Attributes:
         min_shared: If most rows share their condition with fewer, rows are pooled.
-        min_rows: Of a pool.
-        max_pools: For each combination of categories.
+        min_rows: Of a pool, unless that leaves under `min_pools`.
+        min_pools, max_pools: For each combination of categories. So few numbers are never pooled.
     """
 
     min_shared: int = 20
     min_rows: int = 150
+    min_pools: int = 4
     max_pools: int = 16
 
     def is_needed(self, codes: np.ndarray) -> bool:
-        return bool(np.median(np.bincount(codes)[codes]) < self.min_shared)
+        counts = np.bincount(codes)
+        return len(counts) > self.max_pools and bool(np.median(counts[codes]) < self.min_shared)
 
     def pooled(self, numbers: np.ndarray) -> np.ndarray:
         """(n, p) numbers, each replaced by the mean of its pool."""
         units, means = np.ptp(numbers, axis=0), numbers.copy()
-        least = max(self.min_rows, len(numbers) // self.max_pools)
+        least = max(
+            min(self.min_rows, len(numbers) // self.min_pools), len(numbers) // self.max_pools
+        )
         waiting = [np.arange(len(numbers))]
         while waiting:
             rows = waiting.pop()

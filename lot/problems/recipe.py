@@ -7,7 +7,7 @@ from typing import Any
 from lot.problems.problem import Problem
 
 GIVEN = "you chose it"
-AFFINE_SUFFICES = "no test tells the affine map's image from the target, so that map is kept"
+AFFINE_SUFFICES = "the map is the affine one, as no test then tells its image from the target"
 SHARED_NETWORK = "the conditions share one network"
 _UNKNOWN = "no reason was stored"
 

@@ -136,7 +136,7 @@ class BarycentricMapModule(MapStage):
             strength, reason = self.debiasing or Debias(0.0)
             if self._calibrated:
                 reason += "; the trained map's spread was then calibrated"
-            result.debiased = bool(strength) or self._calibrated or reason == AFFINE_SUFFICES
+            result.debiased = bool(strength) or self._calibrated or AFFINE_SUFFICES in reason
             result.recipe = result.recipe.choosing("debias", strength, reason)
             result.recipe = result.recipe.choosing("clamp", *self._bounded_columns())
             result.map_steps, result.map_loss = self.progress.steps, float(self.running_loss)
@@ -256,21 +256,28 @@ class BarycentricMapModule(MapStage):
         """What `debias="auto"` does last: go back to the affine map, or calibrate this one."""
         if not (self._trial and len(trained.matrix)):
             return
-        if affine := self._sufficient_affine_map():
-            trained.load_state_dict(affine.state_dict())
-            self.debiasing = Debias(self.strength, AFFINE_SUFFICES)
-        else:
+        if (count := self._straighten(trained)) is None:
             self._calibrated = self._trial.calibrate(trained, self.strength)
+        else:
+            but = f", but for {count} direction{'s' * (count > 1)} in which it bends" * bool(count)
+            self.debiasing = Debias(self.strength, AFFINE_SUFFICES + but)
 
-    def _sufficient_affine_map(self) -> NetworkMap | None:
-        """A user who chose the network or its steps gets what those give."""
+    def _straighten(self, trained: NetworkMap) -> int | None:
+        """Make it affine in all but a few directions, if that will do; give their number.
+
+        A user who chose the network or its steps gets what those give.
+        """
         problem = self.training_problem()
         chosen = not self.has_default_network or self.given_steps < math.inf
         if chosen or not problem.kernel.cost.quadratic:
             return None
         affine = frozen_copy(self.map)
         affine.start_from_gaussians(self._blurred(problem, self.unblurred_share))
-        return affine if AffineFit().holds(affine, *problem.clouds, self.stream("fit")) else None
+        needed = AffineFit().needed_directions(affine, trained, problem.clouds, self.stream("fit"))
+        if needed is None:
+            return None
+        trained.confine(needed, elsewhere=affine)
+        return len(needed)
 
     @staticmethod
     def _blurred(problem: Problem, share: float) -> Problem:

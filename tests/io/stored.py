@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import yaml
 
 import lot
@@ -93,6 +94,41 @@ def store(folder):
     alignment = lot.align(np.vstack([x, y]), ["a"] * 40 + ["b"] * 45, "a")
     alignment.save(folder / "alignment.pt")
     np.savetxt(folder / "alignment.txt", alignment(POINTS, "b"))
+    store_series(folder)
+
+
+def series_answers(folder):
+    """Those of a matching of two spaces, a run with conditions and a chain."""
+    matching, doses, chain = (lot.load(folder / one) for one in ("gromov.pt", "doses", "chain.pt"))
+    found = {
+        **{f"gromov {name}": answer for name, answer in answers(matching).items()},
+        "measured dose": doses(POINTS, condition=2),
+        "dose between": doses(POINTS, condition=0.5),
+        "dose's plan": doses[1].plan.dense(),
+        "fates": chain.fates("type"),
+        "transitions": chain.transitions("type"),
+        "mean between": chain.interpolate(2, 30_000, seed=0).mean(),
+    }
+    return {name: np.asarray(answer).tolist() for name, answer in found.items()}
+
+
+def store_series(folder):
+    x, y = (side.round(3) for side in clouds(12, 15, 2)[:2])
+    lot.gromov(x, np.c_[y, y[:, 0] * y[:, 1]], epsilon=0.1).save(folder / "gromov.pt")
+    table = pd.DataFrame(np.vstack([x, y, 2 * y]), columns=["a", "b"])
+    table["dose"], table["type"] = np.repeat([0, 1, 2], [12, 15, 15]), ["T", "B"] * 21
+    table.to_csv(folder / "doses.csv", index=False)
+    flags = ["--source", str(folder / "doses.csv"), "--out", str(folder / "doses")]
+    flags += ["--condition_column=dose", "--control=0", "--map.max_steps=5", "--epsilon=1"]
+    flags += ["--map.network=lot.MLP", "--map.network.hidden=[4]", "--wandb.mode=disabled"]
+    assert main(["fit", *flags]) == 0
+    shutil.rmtree(folder / "doses/figures")
+    (folder / "doses/report.html").unlink()
+    config = folder / "doses/config.yaml"
+    config.write_text(config.read_text().replace(f"{folder.resolve()}/", "/data/"))
+    times = table.pop("dose") ** 2
+    lot.chain(table, times, growth=1 + table["a"].abs(), epsilon=1).save(folder / "chain.pt")
+    (folder / "series.json").write_text(json.dumps(series_answers(folder)))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from torch import nn
 
 import lot
 from lot.cli import main
-from tests.io.stored import answers as answers_of
+from tests.io.stored import answers as answers_of, series_answers
 from tests.oracles import clouds
 
 X, Y, A, B = clouds(30, 40)
@@ -117,3 +117,16 @@ def test_files_of_later_formats_open_whole_and_resume(version, tmp_path):
         found = answers_of(lot.load(path, trusted=True))
         for question, answer in expected[path.name].items():
             np.testing.assert_allclose(found[question], answer, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_stored_matching_chain_and_run_with_conditions_open_whole_and_resume(tmp_path):
+    folder = shutil.copytree(RELEASED.with_name("format_5"), tmp_path / "stored")
+    expected = json.loads((folder / "series.json").read_text())
+    for resumed in (False, True):
+        if resumed:
+            for name in ("transport.pt", "summary.json"):
+                (folder / "doses" / name).unlink()
+            assert main(["fit", "--resume", str(folder / "doses")]) == 0
+        for question, answer in series_answers(folder).items():
+            np.testing.assert_allclose(answer, expected[question], atol=1e-3, err_msg=question)

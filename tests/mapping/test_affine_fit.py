@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import lot
 from lot.geometry.randomness import stream
@@ -12,7 +13,8 @@ def normal(seed, rows=2000, width=8):
 
 
 def holds(x, y):
-    return AffineFit().holds(lambda points: points, *map(lot.PointCloud, (x, y)), stream(0))
+    clouds = lot.PointCloud(x), lot.PointCloud(y)
+    return AffineFit().needed_directions(torch.clone, torch.clone, clouds, stream(0)) is not None
 
 
 def test_two_samples_of_one_law_pass_as_a_rule():
@@ -50,3 +52,16 @@ def test_a_default_map_keeps_an_affine_truth_and_one_with_given_steps_is_its_net
     transport.save(tmp_path / "t.pt")
     np.testing.assert_array_equal(lot.load(tmp_path / "t.pt")(new), transport(new))
     assert lot.fit(x, y, max_steps=20).recipe.reasons["debias"] != AFFINE_SUFFICES
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_a_map_that_bends_in_one_direction_is_affine_in_the_others(turned):
+    axes = np.linalg.qr(normal(5, 8))[0] if turned else np.eye(8)
+
+    def truth(x):
+        return 1.5 * x + 2 * np.tanh(2 * x @ axes[0])[:, None] * axes[0]
+
+    transport, new = lot.fit(normal(0), truth(normal(1))), normal(2)
+    assert "in which it bends" in transport.recipe.reasons["debias"]
+    assert np.square(transport(new) - truth(new)).sum(1).mean() < 0.5  # The whole network has 1.
+    assert not transport.verdict["advice"]

@@ -190,6 +190,16 @@ def test_a_number_of_each_rows_own_is_pooled():
     np.testing.assert_allclose(found, [2.1, 4.7, 7.9], atol=0.25)
 
 
+def test_a_few_small_doses_are_not_pooled_and_a_small_table_still_shows_a_trend():
+    assert shifted([1, 2, 3], [1, 2, 3], rows=10).conditions == [1, 2, 3]
+    ages = np.linspace(0, 10, 120)
+    with warnings.catch_warnings(action="ignore"):
+        transport = lot.fit(
+            NEW, normal(1, 120) + ages[:, None], target_conditions=ages, max_steps=0
+        )
+    assert transport(NEW, condition=8).mean() == pytest.approx(8, abs=0.5)
+
+
 def test_a_blend_keeps_to_the_bounds_of_counts():
     generator, doses = np.random.default_rng(0), np.array([1, 2, 4, 8]).repeat(400)
     x, y = generator.poisson(0.5, (400, 2)), generator.poisson(doses[:, None] ** 2 / 20, (1600, 2))

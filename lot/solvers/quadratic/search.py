@@ -60,14 +60,14 @@ class _Level(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class GromovSearch:
-    """Tries many starts on coarse cells, shakes the best ones, and finishes on finer cells.
+    """Tries many starts on coarse cells, restarts from the best ones, and finishes on finer cells.
 
     Attributes:
         starts: The plans that are tried at a time. The first batch turns and mirrors one side's
             leading axes onto the other's.
-        shakes: The further batches. Each bars a region of a good plan from its partners for a
+        restarts: The further batches. Each bars a region of a good plan from its partners for a
             while, which finds the matchings that differ from it in a few clusters.
-        shaken: How many of the best plans those begin from.
+        parents: How many of the best plans those begin from.
         coarse_cells: A side, in those batches.
         coarse_axes: The axes that they see.
         fine_cells: A side, for the finalists.
@@ -75,7 +75,7 @@ class GromovSearch:
         blur: Epsilon, as a share of the costs' spread. A narrower one has more local optima.
         finest_blur: Finalists are sharpened no further than this.
         sharpening: Epsilon falls by about this factor in a round.
-        sharp_pairs: Small problems then get more starts and shakes, in batches of this many pairs.
+        sharp_pairs: Small problems then get more starts and restarts, in batches of this many pairs.
         max_sharp_starts: The most plans in such a batch.
         rounds: For each batch.
         sweeps: Of Sinkhorn's algorithm, in a round.
@@ -85,14 +85,14 @@ class GromovSearch:
 
     Example:
         >>> import lot
-        >>> thorough = lot.GromovSearch(starts=64, shakes=4)
+        >>> thorough = lot.GromovSearch(starts=64, restarts=4)
         >>> lot.gromov([0, 1, 5], [0, 4, 5], search=thorough).dense().argmax(1).tolist()
         [2, 1, 0]
     """
 
     starts: int = 32
-    shakes: int = 2
-    shaken: int = 4
+    restarts: int = 2
+    parents: int = 4
     coarse_cells: int = 96
     coarse_axes: int = 16
     fine_cells: int = 384
@@ -110,7 +110,7 @@ class GromovSearch:
 
     def __post_init__(self) -> None:
         require_field_types(self)
-        require_positive(**{name: one for name, one in vars(self).items() if name != "shakes"})
+        require_positive(**{name: one for name, one in vars(self).items() if name != "restarts"})
 
     def finalists(
         self, problem: QuadraticProblem, *, epsilon: float | None, step: float, budget: Budget
@@ -123,7 +123,7 @@ class GromovSearch:
         wide, generator = self.blur * problem.spread, stream(budget.seed, "search")
         level = _Level(coarse.leading(self.coarse_axes), [wide] * self.rounds, self.sweeps, step)
         found = self._started(level, self.starts, generator)
-        found = self._shaken(level, found, self.starts, generator, budget)
+        found = self._restarted(level, found, self.starts, generator, budget)
 
         level = level._replace(cells=fine)
         count = max(2, self.finalist_pairs // fine.problem.pairs)
@@ -135,11 +135,11 @@ class GromovSearch:
             )
             sharp = falling.tried(trials.plans, v=trials.v)
             batch = min(self.max_sharp_starts, self.sharp_pairs // fine.problem.pairs)
-            if batch >= self.shaken:
+            if batch >= self.parents:
                 # Few rows have optima of their own, which the wide blur smooths away.
                 late = falling._replace(epsilons=falling.epsilons[-self.rounds :])
                 further = sharp.joined(self._started(late, batch, generator))
-                further = self._shaken(late, further, batch, generator, budget).at(
+                further = self._restarted(late, further, batch, generator, budget).at(
                     slice(self.starts)
                 )
                 sharp, trials = sharp.joined(further), trials.joined(level.tried(further.plans))
@@ -160,17 +160,17 @@ class GromovSearch:
         rounds = math.ceil(math.log(first / last, self.sharpening))
         return [first * (last / first) ** (done / rounds) for done in range(1, rounds + 1)]
 
-    def _shaken(
+    def _restarted(
         self, level: _Level, found: Trials, batch: int, generator: torch.Generator, budget: Budget
     ) -> Trials:
         found = found.at(_distinct(level.cells, found, self.same_plan))
-        for _ in range(self.shakes):
+        for _ in range(self.restarts):
             if budget.deadline.passed():
                 break
-            parents = found.plans[torch.arange(batch) % min(self.shaken, len(found.plans))]
+            parents = found.plans[torch.arange(batch) % min(self.parents, len(found.plans))]
             barriers = _barriers(level.cells.problem, parents, generator)
-            shaken = level.tried(parents, nudges=[barriers] * (len(level.epsilons) // 3))
-            found = found.joined(shaken)
+            children = level.tried(parents, nudges=[barriers] * (len(level.epsilons) // 3))
+            found = found.joined(children)
             found = found.at(_distinct(level.cells, found, self.same_plan))
         return found
 
