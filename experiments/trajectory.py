@@ -12,7 +12,7 @@ import lot
 from experiments.common import Table, energy_distance
 from lot.io.formats import expand
 
-Series = dict[float, np.ndarray]
+Series = dict[int, np.ndarray]
 
 _ROWS = 800  # At each time of a simulated series.
 
@@ -22,7 +22,7 @@ def w1_distance(x: np.ndarray, y: np.ndarray) -> float:
     return float(ot.emd2([], [], costs, numItermax=10**9))
 
 
-def predictions(series: Series, time: float, seed: int) -> dict[str, np.ndarray]:
+def predictions(series: Series, time: int, seed: int) -> dict[str, np.ndarray]:
     """Each has as many rows as the time that is left out."""
     others, count = [one for one in series if one != time], len(series[time])
     chain = lot.chain([series[one] for one in others], others, seed=seed)

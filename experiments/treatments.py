@@ -93,9 +93,8 @@ def seen() -> None:
     table = Table(f"The energy distance on new rows, over {_SPLITS} splits", columns)
     for name in treatments:
         table.row(name, *means.loc[name, "new"], means.loc[(name, "fitted"), "ratio"])
-    print(
-        f"\nOne map takes {seconds[0] / _SPLITS:.1f} s, and its own for each {seconds[1] / _SPLITS:.1f} s."
-    )
+    shared_seconds, own_seconds = seconds / _SPLITS
+    print(f"\nOne map takes {shared_seconds:.1f} s, and a map for each {own_seconds:.1f} s.")
 
 
 def left_out() -> None:

@@ -17,7 +17,7 @@ from lot.geometry.streams import read_measure
 from lot.geometry.validation import require_positive
 from lot.io.starts import Init, pose_from
 from lot.networks.architectures import Architecture
-from lot.problems.conditions import Conditions
+from lot.problems.conditions import Conditions, taken_apart
 from lot.problems.tables import read_table
 from lot.reductions.meter import Shown, may_be_shown, metered, turn_to
 from lot.reductions.workers import on_one_thread, sharing_work
@@ -214,9 +214,9 @@ def fit(
         standardize: Train on columns of mean 0 and variance 1; the maps keep the user's units.
         clamp: Keep the output within the bounds of each column of the target that has any, as
             counts, pixels and proportions do.
-        target_conditions: For each of the target's rows a category, a number or a row of a table.
-            The source then goes whole to each condition's rows, and the result is a
-            `ConditionalTransport`.
+        target_conditions: For each of the target's rows a category, a number or a row of a table;
+            or the names of their columns, which are then no features. The source goes whole to each
+            condition's rows, and the result is a `ConditionalTransport`.
         control: The source's own condition, such as the dose 0, under which nothing moves.
 
     Returns:
@@ -228,6 +228,7 @@ def fit(
     """
     from lot.training.barycentric import BarycentricMapModule
 
+    source, target, target_conditions = taken_apart(source, target, target_conditions)
     options = Options(
         epsilon=epsilon,
         regularizer=regularizer,

@@ -196,9 +196,11 @@ class FileDataModule(PairDataModule):
 
     def _features(self, readers: list[Reader], taken: list[list[int]]) -> list[list[int]]:
         """Each file's positions of them, given those of the columns that have other jobs."""
-        features = []
+        features: list[list[int]] = []
         for side, wanted in enumerate((self.columns, self.target_columns or self.columns)):
             found = matching.named_features(readers[side], wanted) if wanted else None
+            if not found and side and (readers[0], taken[0]) == (readers[1], taken[1]):
+                found = None if self.columns else features[0]  # Its note has been given.
             features.append(found or matching.default_features(readers[side], taken[side]))
         if not self.target_columns:
             features[1] = matching.aligned(readers[0], features[0], readers[1], features[1])

@@ -107,8 +107,8 @@ class Response:
         if asked.shape[1] < 2 or self.conditions.pooled_ends:
             return None
         both = _scales(torch.cat([self._numbers(self.known)[members], asked]), len(members))[0]
-        both = torch.nn.functional.pad(both - both[0], (0, 1), value=1.0).numpy()
-        misses = (nnls(both[: len(members)].T, row)[1] for row in both[len(members) :])
+        rows = torch.nn.functional.pad(both - both[0], (0, 1), value=1.0).numpy()
+        misses = (nnls(rows[: len(members)].T, row)[1] for row in rows[len(members) :])
         return next((row for row, miss in enumerate(misses) if miss > self.hull_slack), None)
 
     def _kriged(self, asked: Tensor, members: list[int], codes: Tensor | None) -> Tensor:

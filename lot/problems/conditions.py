@@ -17,6 +17,7 @@ from lot.geometry.names import listed, matched
 #: One condition, with a number or a category's text for each column.
 Level = tuple[float | str, ...]
 
+_NARROW = 3  # A table with more columns has one for each reagent, and is mostly zeros.
 _DIGITS = 7  # Numbers that agree this far are one, whether they came as float32 or as float64.
 
 
@@ -136,7 +137,7 @@ class Conditions:
             return ",".join(cells)
         named = [f"{name}={cell}" for name, cell in zip(self.names, cells, strict=True)]
         shown = [text for text, cell in zip(named, level, strict=True) if cell != 0]
-        return ",".join(shown if len(level) > 3 and shown else named)
+        return ",".join(shown if len(level) > _NARROW and shown else named)
 
     def asked(
         self, given: Any, *, what: str = "the condition"
@@ -200,12 +201,39 @@ class Conditions:
         for place, cell in enumerate(level):
             if isinstance(cell, str) and cell not in (own := sorted({one[place] for one in known})):
                 found = f"there is no condition {cell!r}{self.where(place)}, only {listed(own)}"
-                remedy = "to predict between conditions, give them as numbers or as rows of a table"
-                raise ValueError(f"{found}; {remedy}")
+                if cell.replace(".", "", 1).isdigit():
+                    found += "; to predict between numbers, fit with conditions.astype(float)"
+                raise ValueError(found)
+
+
+def taken_apart(source: Any, target: Any, conditions: Any) -> tuple[Any, Any, Any]:
+    """The conditions, which may be names of the target's columns, and both sides without those."""
+    table = getattr(target, "obs", target)
+    known = list(table.columns) if column_names(table) else []
+    is_list = isinstance(conditions, list) and 0 < len(conditions) != len(
+        table if known else conditions
+    )
+    if isinstance(conditions, str) or is_list:
+        names = conditions if is_list else [conditions]
+        if lacking := [name for name in names if name not in known]:
+            remedy = (
+                f"its columns are {listed(known)}" if known else "give a condition for each row"
+            )
+            raise ValueError(f"the target has no column {listed(lacking)}; {remedy}")
+        conditions = table[conditions]
+    elif hasattr(conditions, "iloc"):
+        names = [conditions.name] if conditions.ndim == 1 else list(conditions.columns)
+    else:
+        names = []
+    source, target = (
+        side.drop(columns=names, errors="ignore") if names and column_names(side) else side
+        for side in (source, target)
+    )
+    return source, target, conditions
 
 
 def cells_in(text: str, names: Sequence[str]) -> list[str]:
-    """A row that is written as "a,2" or as "drug=a,dose=2". A column that is not named is 0."""
+    """A row that is written as "a,2" or as "drug=a,dose=2". A wide one may leave out its zeros."""
     if len(names) == 1:
         return [text]
     cells = [cell.strip() for cell in text.split(",")]
@@ -214,6 +242,8 @@ def cells_in(text: str, names: Sequence[str]) -> list[str]:
     named = {name.strip(): value for name, value in (cell.split("=", 1) for cell in cells)}
     if unknown := [name for name in named if name not in names]:
         raise ValueError(f"the conditions have no column {listed(unknown)}, only {listed(names)}")
+    if len(names) <= _NARROW and (lacking := [name for name in names if name not in named]):
+        raise ValueError(f"the condition {text} lacks the column {listed(lacking)}")
     return [named.get(name, "0") for name in names]
 
 

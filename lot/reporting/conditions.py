@@ -17,7 +17,7 @@ from lot.results.transport import Transport
 
 _SHOWN_POINTS = 1000  # More would paint over one another.
 _MOST_PANELS, _MOST_ACROSS = 16, 4
-_STYLES = {"source": "0.75", "measured": TARGET_COLOUR, "mapped source": MAPPED_COLOUR}
+_STYLES = {"source": "0.75", "mapped source": MAPPED_COLOUR, "measured": TARGET_COLOUR}
 
 
 def plot_conditions(transport: ConditionalTransport) -> Figure:
@@ -58,10 +58,10 @@ def plot_conditions(transport: ConditionalTransport) -> Figure:
 
 
 def _drawn(transport: Transport) -> Tensor:
-    """The source, the target and the image, (3, n, d), through any arcsinh and without far rows."""
+    """The source, its image and the target, (3, n, d), through any arcsinh and without far rows."""
     before, after = (replace(layout, cofactor=None) for layout in transport.layouts)
     clouds = transport.plan.problem.as_given.core.clouds
     x, y = (cloud.sample(_SHOWN_POINTS, stream("picture")) for cloud in clouds)
     image = in_blocks(transport.network(), x)
-    drawn = (before.decode(x), after.decode(y), after.decode(image))
+    drawn = (before.decode(x), after.decode(image), after.decode(y))
     return torch.stack([points.double().cpu().nan_to_num() for points in drawn])

@@ -15,7 +15,7 @@ _FAINTEST = 0.002  # A thinner flow would only clutter the picture.
 
 
 def plot_flows(chain: Chain, labels: Any, *, missing: Any = None) -> Figure:
-    """Each time's classes as bars, and the mass that moves between them as bands.
+    """Each labelled time's classes as bars, and the mass that moves between them as bands.
 
     A band has the colour of the class that it leaves. At each end, its width is its share of the
     bar, so it widens where a class grows. `labels` and `missing` are those of `Chain.transitions`.
@@ -27,12 +27,12 @@ def plot_flows(chain: Chain, labels: Any, *, missing: Any = None) -> Figure:
         'Time'
     """
     shares = chain.shares(labels, missing=missing)
-    names, heights = list(shares.columns), shares.to_numpy()
+    names, times, heights = list(shares.columns), list(shares.index), shares.to_numpy()
     colours = class_colours(len(names), dark=True)
-    width = min(16, 3.5 + 1.6 * len(chain.plans))
+    width = min(16, 3.5 + 1.6 * (len(times) - 1))
     figure = Figure(figsize=(width, 4.6), dpi=110, layout="constrained")
     panel, tops = figure.subplots(), _tops(heights)
-    for place, (start, end) in enumerate(pairwise(chain.times)):
+    for place, (start, end) in enumerate(pairwise(times)):
         table = chain.transitions(labels, start, end, missing=missing)
         masses = table.reindex(index=names, columns=names, fill_value=0).to_numpy()
         leaving = _edges(masses, tops[place], heights[place])
@@ -40,12 +40,12 @@ def plot_flows(chain: Chain, labels: Any, *, missing: Any = None) -> Figure:
         for row, column in np.argwhere(masses >= _FAINTEST):
             ends = leaving[row, column : column + 2], arriving[column, row : row + 2]
             _band(panel, place, *ends, colour=colours[row])
-    places = np.arange(len(chain.times))
+    places = np.arange(len(times))
     for number, (name, colour) in enumerate(zip(names, colours, strict=True)):
         own = heights[:, number]
         panel.bar(places, own, _BAR, tops[:, number], color=colour, label=f" {name}"[:30])
-    panel.set_xticks(places, [f"{time:g}" for time in chain.times])
-    panel.set(xlabel="Time", ylabel="Share of the rows", yticks=[], ylim=(1 + _GAPS + 0.02, -0.02))
+    panel.set_xticks(places, [f"{time:g}" for time in times])
+    panel.set(xlabel="Time", yticks=[], ylim=(1 + _GAPS + 0.02, -0.02))
     panel.spines[:].set_visible(False)
     add_legend(panel)
     return figure

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lot.geometry.arrays import ArrayLike
-from lot.geometry.classes import encoded, unlabelled
+from lot.geometry.arrays import ArrayLike, categories_in
+from lot.geometry.classes import encoded, label_array, unlabelled
 from lot.geometry.measures import PointCloud
 from lot.geometry.names import Names, listed, matched
 from lot.geometry.randomness import fresh_stream, stratified_rows
@@ -28,13 +28,15 @@ from lot.results.lineages import Lineages
 from lot.results.plan import Plan
 from lot.results.verdict import Verdict
 
+_LEAST_VOTE = 0.02  # Of the labelled share. A row with less has almost no labelled relatives.
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Chain:
     """What `lot.chain` gives. None of its answers needs a dense matrix.
 
-    Values and labels may be given for all rows of the table, or as the name of one of its columns
-    of classes.
+    Values and labels may be given for one time's rows or for all. Labels may also be the name of a
+    column of classes, as that was when the chain was made.
 
     Attributes:
         times: The measured times, in order.
@@ -115,8 +117,9 @@ class Chain:
     def fates(self, labels: Any, time: Any = None, *, missing: Any = None) -> Any:
         """A DataFrame of each row's shares of descendants in each class at `time`, the last one.
 
-        It has all the table's rows in their order, with NaN for those of later times. Rows without
-        a label, which None, NaN, "" and `missing` mark, have no vote.
+        It has all the table's rows in their order. Rows without a label, which None, NaN, "" and
+        `missing` mark, have no vote. A row has NaN if it is of a later time, or has next to no
+        labelled descendants.
 
         Example:
             >>> import lot
@@ -132,12 +135,19 @@ class Chain:
         return self._votes(labels, place, toward=last, missing=missing)
 
     def shares(self, labels: Any, *, missing: Any = None) -> Any:
-        """A DataFrame of each class's share of the labelled rows, with a row for each time."""
+        """A DataFrame of each class's share of the labelled rows, at each time that has any."""
         import pandas as pd
 
-        found = (self._classes(labels, place, missing) for place in range(len(self.times)))
-        counts = [pd.Series(np.bincount(codes[codes >= 0]), names) for names, codes in found]
-        table = pd.DataFrame(counts, pd.Index(self.times, name="time")).fillna(0)
+        counts = {}
+        for place, time in enumerate(self.times):
+            own, name = self._labels_at(labels, place), f"the time {time:g}"
+            array, absent = label_array(own, len(self.rows[place]), name)
+            if any(label != missing for label in array[~absent]):
+                classes, codes = self._classes(labels, place, missing)
+                counts[time] = pd.Series(np.bincount(codes[codes >= 0]), classes)
+        if not counts:
+            raise ValueError("every label of the table is missing")
+        table = pd.DataFrame(list(counts.values()), pd.Index(counts, name="time")).fillna(0)
         return table.div(table.sum(axis=1), axis=0)
 
     def transitions(
@@ -265,14 +275,12 @@ class Chain:
         first, last = self._place(start, default=0), self._place(end, default=-1)
         if first >= last:
             found = f"the start {self.times[first]:g} is not before the end {self.times[last]:g}"
-            raise ValueError(f"{found}; push carries values forward, and pull carries them back")
+            raise ValueError(f"{found}; give the earlier time first, and carry values back by pull")
         return first, last
 
     def _at(self, values: Any, place: int, what: str) -> Any:
         """The part of `values` that is of one time's rows."""
         rows, owner = self.rows[place].numpy(), f"the time {self.times[place]:g}"
-        if isinstance(values, str):
-            raise ValueError(f"{what} must be numbers, not a name; for classes, see fates")
         count = np.shape(values)[:1]
         if count == (len(rows),):
             return matched(values, self.clouds[place].row_names, what=what, owner=owner)
@@ -287,6 +295,9 @@ class Chain:
         return values[rows]
 
     def _carried(self, values: ArrayLike, own: int, other: int) -> ArrayLike:
+        if found := categories_in(values, text=True):
+            remedy = "give an array of numbers, or for classes use fates or ancestors"
+            raise ValueError(f"the values hold {found}, of which there is no mean; {remedy}")
         return carried(
             lambda flat: self._lineages.means(flat, own, other)[-1],
             self._at(values, own, "the values"),
@@ -308,13 +319,12 @@ class Chain:
         classes, codes = self._classes(labels, place, missing)
         marks = torch.eye(len(classes) + 1)[codes, :-1]
         with metered("labels"):
-            found = self._lineages.means(marks, place, toward)
+            found = self._lineages.means(marks, place, toward, matched=True)
         shares, step = np.full((self.count, len(classes)), np.nan), 1 if toward > place else -1
         for other, votes in zip(range(place, toward + step, step), found, strict=True):
-            votes = votes.clamp_min(0)
-            shares[self.rows[other].numpy()] = (votes / votes.sum(1, keepdim=True)).numpy(
-                force=True
-            )
+            totals = votes.clamp_min_(0).sum(1, keepdim=True)
+            totals = totals.masked_fill(totals < _LEAST_VOTE * np.mean(codes >= 0), torch.nan)
+            shares[self.rows[other].numpy()] = (votes / totals).numpy(force=True)
         names = self.row_names
         return pd.DataFrame(shares, list(names) if isinstance(names, tuple) else None, classes)
 

@@ -4,7 +4,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from lot.mapping.likeness import FEWEST_POINTS
-from lot.results.parts import merged, renumbered, table_lines
+from lot.results.parts import merged, renumbered, setting_advice, table_lines
 from lot.results.verdict import Verdict, judge_plan, time_limit_note
 
 if TYPE_CHECKING:
@@ -50,7 +50,8 @@ def judge_chain(chain: "Chain") -> ChainVerdict:
             figures[f"far_{side}_rows"] = own[figures[f"far_{side}_rows"]].tolist()
         figures["advice"] = renumbered(figures["advice"], plan.problem, rows)
         steps["{:g} to {:g}".format(*times)] = figures | {"rows": [len(one) for one in rows]}
-    advice = merged({name: one["advice"] for name, one in steps.items()}, preposition="from")
+    advice = setting_advice(chain.clouds, chain.layout.columns, first="the first time")
+    advice += merged({name: one["advice"] for name, one in steps.items()}, preposition="from")
     counts = dict(zip(chain.times, map(len, chain.rows), strict=True))
     few = f"there are fewer than {FEWEST_POINTS} rows, so the lineages all pass through those few"
     sparse = {f"{time:g}": [few] * (count < FEWEST_POINTS) for time, count in counts.items()}

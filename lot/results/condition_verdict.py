@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from lot.mapping.likeness import FEWEST_POINTS
-from lot.results.parts import merged, renumbered, table_lines
+from lot.results.parts import merged, renumbered, setting_advice, table_lines
 from lot.results.verdict import Verdict, describe, summarize, time_limit_note
 
 if TYPE_CHECKING:
@@ -76,6 +76,10 @@ def judge_conditions(transport: "ConditionalTransport") -> ConditionVerdict:
             "left_out_error": errors[number],
             "advice": advice,
         }
+    sides = [plan.problem.as_given.clouds for plan in transport.plans.values()]
+    clouds = [sides[0][0], *(target for _, target in sides)]
+    advice = setting_advice(clouds, transport.layouts[0].columns, first="the source")
+    advice += merged({name: one["advice"] for name, one in rows.items()}, preposition="under")
     return ConditionVerdict(
         conditions=rows,
         converged=all(figures["converged"] for figures in rows.values()),
@@ -83,5 +87,5 @@ def judge_conditions(transport: "ConditionalTransport") -> ConditionVerdict:
         cut_by_clock=sorted(
             {stage for figures in rows.values() for stage in figures["cut_by_clock"]}
         ),
-        advice=merged({name: one["advice"] for name, one in rows.items()}, preposition="under"),
+        advice=advice,
     )

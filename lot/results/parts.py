@@ -4,14 +4,19 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from lot.geometry.measures import PointCloud
 from lot.geometry.names import listed
+from lot.mapping.likeness import FEWEST_POINTS
 from lot.problems.problem import Problem
 from lot.results.inspection import data_advice
 from lot.results.plan import Plan
 from lot.results.verdict import VerdictWarning, plan_advice
 from lot.solvers.outcome import ConvergenceWarning
+
+_ROUNDING = 1e-12  # Of a variance.
 
 
 def renumbered(
@@ -20,6 +25,23 @@ def renumbered(
     """The advice on a part of a table, with rows counted as in the whole of it."""
     in_the_whole = dict(zip(data_advice(problem), data_advice(problem, rows), strict=True))
     return [in_the_whole.get(sentence, sentence) for sentence in advice]
+
+
+def setting_advice(
+    clouds: Sequence[PointCloud], names: Sequence[str] | None, *, first: str
+) -> list[str]:
+    """A column that never varies in the `first` cloud, and much in all, is a setting."""
+    clouds = [cloud.core for cloud in clouds]
+    means = torch.stack([cloud.mean for cloud in clouds])
+    variances = torch.stack([cloud.deviations.square() for cloud in clouds])
+    overall = variances.mean(0) + means.var(0)
+    suspects = (variances[0] <= _ROUNDING * overall) & (overall > overall.mean() / 2)
+    if len(clouds[0]) < FEWEST_POINTS or not suspects.any():
+        return []
+    place = int(suspects.nonzero()[0, 0])
+    name = repr(names[place]) if names else f"{place} (counted from 0)"
+    found = f"the column {name} has one value in {first}, and differs widely in the other rows"
+    return [f"{found}: if it is a setting such as a dose or a day, leave it out of the features"]
 
 
 def merged(advice: dict[str, list[str]], *, preposition: str) -> list[str]:

@@ -179,7 +179,7 @@ def _growth_factors(growth: Any, whole: PointCloud) -> Tensor:
     factors = as_tensor(growth, "the growth rates").double().cpu()
     if factors.shape != (len(whole),):
         found = f"the growth rates have the shape {tuple(factors.shape)}"
-        raise ValueError(f"the table has {len(whole)} rows, but {found}")
+        raise ValueError(f"the table has {len(whole)} rows, but {found}; give one for each row")
     if (factors < 0).any():
         found = f"row {int(factors.nan_to_num().argmin())} (counted from 0) has a negative growth"
         raise ValueError(f"{found}, but 1 is no change; for births less deaths, give exp of those")

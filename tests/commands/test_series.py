@@ -1,6 +1,8 @@
 """`lot fit --condition_column` and `lot chain`."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import anndata
@@ -11,6 +13,7 @@ from PIL import Image
 
 import lot
 from lot.commands.advice import UnfinishedRunWarning
+from tests.processes import environment, free_port
 
 FIT = ("fit", "--source", "all.csv", "--out", "run", "--map.max_steps", 20)
 
@@ -158,3 +161,14 @@ def test_lot_chain_writes_what_the_function_gives(cli, cells, file):
 )
 def test_a_bad_chain_names_its_cause(cli, cells, flags, message):
     assert message in cli("chain", "--input", "all.csv", *flags, fails=True)
+
+
+@pytest.mark.slow
+def test_two_ranks_in_mixed_precision_learn_the_conditions(cells, tmp_path):
+    flags = ("--condition_column", "dose", "--control", 0, "--wandb.mode", "disabled")
+    hardware = ("--trainer.devices", 2, "--trainer.precision", "bf16-mixed")
+    command = [sys.executable, "-m", "lot.cli", *map(str, (*FIT, *flags, *hardware))]
+    subprocess.run(command, cwd=tmp_path, env=environment(MASTER_PORT=free_port()), check=True)
+    control = cells[cells["dose"] == 0]
+    moved = lot.load(tmp_path / "run")(control, condition=3)
+    assert (moved["a"] - control["a"]).mean() == pytest.approx(3, abs=0.15)

@@ -93,7 +93,8 @@ def test_rows_without_a_label_have_no_vote(table):
     chain = solved(table)
     fates = chain.fates(labels, missing="Unknown")
     assert list(fates.columns) == ["B", "T"]
-    np.testing.assert_allclose(fates[table["day"] < 4].sum(axis=1), 1)
+    np.testing.assert_allclose(fates.dropna().sum(axis=1), 1)
+    assert fates[table["day"] < 4].notna().all(axis=1).mean() > 0.95
     assert chain.transitions(labels, missing="Unknown").to_numpy().sum() < 0.8
 
 
@@ -225,7 +226,7 @@ def test_bad_questions_name_their_cause(table):
     chain = solved(table)
     for question, message in [
         (lambda: chain.push(table["a"], 2, 3), "2 was not measured; the times are 0, 1, 3, 4"),
-        (lambda: chain.push(table["a"], 3, 1), "pull carries them back"),
+        (lambda: chain.push(table["a"], 3, 1), "carry values back by pull"),
         (lambda: chain.pull(np.ones(7)), "35 rows of the time 4, or for all 155"),
         (lambda: chain.fates("kind"), "no column of classes 'kind'"),
         (lambda: chain.interpolate(5), "outside the measured ones"),
@@ -234,3 +235,39 @@ def test_bad_questions_name_their_cause(table):
     ]:
         with pytest.raises(ValueError, match=message):
             question()
+
+
+def typed(*days):
+    """Types that lie far apart, with 150 rows of each that a day has."""
+    pairs = [(day, name) for day, names in enumerate(days) for name in names]
+    frame = pd.DataFrame(np.repeat(pairs, 150, axis=0), columns=["day", "type"])
+    frame[list("wxyz")] = (
+        normal(0, len(frame), 4) / 2 + 4 * np.eye(4)[frame["type"].map("ABC".index)]
+    )
+    return frame
+
+
+@pytest.mark.parametrize(
+    "options", [{"shares": "free"}, {"source_penalty": 1, "target_penalty": 1}]
+)
+def test_a_type_that_dies_has_no_fate_and_a_new_one_no_ancestor(options):
+    for days, question in ((("ABC", "AB", "AB"), "fates"), (("AB", "AB", "ABC"), "ancestors")):
+        frame = typed(*days)
+        shares = getattr(lot.chain(frame, "day", **options), question)("type")
+        unknown = shares.isna().all(axis=1).groupby(frame["type"]).mean()
+        assert unknown["C"] > 0.98 and unknown[["A", "B"]].max() < 0.03
+
+
+def test_unlabelled_relatives_give_no_fate_and_an_unlabelled_day_is_not_drawn():
+    frame = typed("AB", "AB", "AB")
+    chain = lot.chain(frame, "day")
+    fates = chain.fates(frame["type"].mask((frame["day"] == "2") & (frame["type"] == "B")))
+    assert (fates["A"].isna() == (frame["type"] == "B")).all()
+    figure = lot.plot_flows(chain, frame["type"].mask(frame["day"] == "1"))
+    assert [tick.get_text() for tick in figure.axes[0].get_xticklabels()] == ["0", "2"]
+
+
+def test_a_column_of_times_among_the_features_is_named():
+    days = np.repeat([0, 5], 50)
+    with pytest.warns(lot.VerdictWarning, match="column 2 .* has one value in the first time"):
+        lot.chain(np.c_[normal(0, 100), days], days)

@@ -164,6 +164,8 @@ def test_each_drug_has_a_curve_of_its_own():
     np.testing.assert_allclose(found[:, 0], [1, 2, -3, -6], atol=0.05)
     with pytest.raises(ValueError, match="lacks the column 'dose'"):
         move(transport, {"drug": "a"})
+    with pytest.raises(ValueError, match="lacks the column 'dose'"):
+        move(transport, "drug=a")
     with pytest.raises(ValueError, match="no condition 'z' in the column 'drug'"):
         move(transport, ("z", 1))
 
@@ -260,3 +262,22 @@ def test_bad_input_names_its_cause(options, message):
         lot.fit(
             normal(0, 40), normal(1, 40), **{"target_conditions": [1] * 20 + [2] * 20} | options
         )
+
+
+def test_a_column_of_conditions_is_no_feature():
+    table = pd.DataFrame(np.tile(normal(0, 60), (3, 1)), columns=["a", "b"])
+    table["dose"], table["drug"] = np.repeat([0, 10, 30], 60), "x"
+    table["a"] += table["dose"] / 10
+    x, y, quick = table[:60], table[60:], {"max_steps": 0, "epsilon": 0.01}
+    for given in (["drug", "dose"], y[["drug", "dose"]]):
+        found = lot.fit(x, y, target_conditions=given, **quick)(x, condition=("x", 20))
+        assert (found["a"] - x["a"]).mean() == pytest.approx(2, abs=0.05) and not found[
+            "dose"
+        ].any()
+    x, y = x.drop(columns="drug"), y.drop(columns="drug")
+    for given in ("dose", y["dose"]):
+        assert lot.fit(x, y, target_conditions=given, **quick).layouts[0].columns == ("a", "b")
+    verdict = lot.fit(x, y, target_conditions=y["dose"].to_numpy(), **quick).verdict
+    assert verdict["advice"][0].startswith("the column 'dose' has one value in the source")
+    with pytest.raises(ValueError, match="no column 'dos'; its columns are"):
+        lot.fit(x, y, target_conditions="dos")

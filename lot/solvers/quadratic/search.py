@@ -75,7 +75,7 @@ class GromovSearch:
         blur: Epsilon, as a share of the costs' spread. A narrower one has more local optima.
         finest_blur: Finalists are sharpened no further than this.
         sharpening: Epsilon falls by about this factor in a round.
-        sharp_pairs: Small problems then get more starts and restarts, in batches of this many pairs.
+        sharp_pairs: Small problems get more starts and restarts, in batches of this many pairs.
         max_sharp_starts: The most plans in such a batch.
         rounds: For each batch.
         sweeps: Of Sinkhorn's algorithm, in a round.
