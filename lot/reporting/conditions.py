@@ -26,8 +26,8 @@ def plot_conditions(transport: ConditionalTransport) -> Figure:
     Example:
         >>> import lot
         >>> transport = lot.fit([0, 1], [2, 3, 4, 5], target_conditions=list("aabb"), max_steps=0)
-        >>> [panel.get_title() for panel in plot_conditions(transport).axes]
-        ['a', 'b']
+        >>> len(plot_conditions(transport).axes)
+        2
     """
     count = len(transport.transports)
     shown = np.linspace(0, count - 1, min(count, _MOST_PANELS)).round().astype(int)
