@@ -21,7 +21,7 @@ def real_time_kernel(chain: "Chain", adata: Any, *, top_k: int, time_key: str) -
     import pandas as pd
     from scipy.sparse import csr_matrix
 
-    times = np.empty(chain.count)
+    times = np.empty(chain.count)  # In the AnnData's order.
     for time, own in zip(chain.times, places, strict=True):
         times[own] = time
     adata.obs[time_key] = pd.Categorical(times, chain.times, ordered=True)

@@ -210,21 +210,21 @@ def taken_apart(source: Any, target: Any, conditions: Any) -> tuple[Any, Any, An
     """The conditions, which may be names of the target's columns, and both sides without those."""
     table = getattr(target, "obs", target)
     known = list(table.columns) if column_names(table) else []
-    is_list = isinstance(conditions, list) and 0 < len(conditions) != len(
-        table if known else conditions
-    )
-    if isinstance(conditions, str) or is_list:
-        names = conditions if is_list else [conditions]
-        if lacking := [name for name in names if name not in known]:
-            remedy = (
-                f"its columns are {listed(known)}" if known else "give a condition for each row"
-            )
-            raise ValueError(f"the target has no column {listed(lacking)}; {remedy}")
+    names = [conditions] if isinstance(conditions, str) else []
+    if known and isinstance(conditions, list) and len(conditions) != len(table):
+        names = conditions if all(isinstance(name, str) for name in conditions) else []
+    if lacking := [name for name in names if name not in known]:
+        remedy = f"its columns are {listed(known)}" if known else "give a condition for each row"
+        raise ValueError(f"the target has no column {listed(lacking)}; {remedy}")
+    if names:
         conditions = table[conditions]
     elif hasattr(conditions, "iloc"):
-        names = [conditions.name] if conditions.ndim == 1 else list(conditions.columns)
-    else:
-        names = []
+        # A column that was computed from a feature has its name too.
+        names = [
+            column.name
+            for column in _columns_of(conditions)
+            if column.name in known and column.equals(table[column.name])
+        ]
     source, target = (
         side.drop(columns=names, errors="ignore") if names and column_names(side) else side
         for side in (source, target)

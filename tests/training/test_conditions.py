@@ -277,6 +277,8 @@ def test_a_column_of_conditions_is_no_feature():
     x, y = x.drop(columns="drug"), y.drop(columns="drug")
     for given in ("dose", y["dose"]):
         assert lot.fit(x, y, target_conditions=given, **quick).layouts[0].columns == ("a", "b")
+    by_sign = lot.fit(x[["a", "b"]], y[["a", "b"]], target_conditions=y["b"] > 0, **quick)
+    assert by_sign.layouts[0].columns == ("a", "b")
     verdict = lot.fit(x, y, target_conditions=y["dose"].to_numpy(), **quick).verdict
     assert verdict["advice"][0].startswith("the column 'dose' has one value in the source")
     with pytest.raises(ValueError, match="no column 'dos'; its columns are"):
