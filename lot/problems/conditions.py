@@ -27,8 +27,9 @@ class Pooling:
 
     Attributes:
         min_shared: If most rows share their condition with fewer, rows are pooled.
-        min_rows: Of a pool, unless that leaves under `min_pools`.
-        min_pools, max_pools: For each combination of categories. So few numbers are never pooled.
+        min_rows: Of a pool, where there are rows enough.
+        min_pools: A small table still gets about so many, or it could show no trend.
+        max_pools: For each combination of categories. So few numbers are never pooled.
     """
 
     min_shared: int = 20
