@@ -36,7 +36,10 @@ def test_cellranks_fate_probabilities_are_the_chains(cells, options):
     estimator.compute_fate_probabilities(solver="direct", use_petsc=False, show_progress_bar=False)
     theirs = estimator.fate_probabilities[["left", "right"]].X
     difference = abs(theirs - chain.fates("fate").loc[cells.obs_names].to_numpy())
-    assert difference.max() < 1e-3 if not options else difference.mean() < 0.02
+    if options:  # A row that free shares leave out has no fate in the chain.
+        assert np.isnan(difference).mean() < 0.1 and np.nanmean(difference) < 0.02
+    else:
+        assert difference.max() < 1e-3
 
 
 @pytest.mark.filterwarnings("ignore")
