@@ -32,12 +32,10 @@ def rows_with(
     chosen = np.ones(columns.shape[1], bool)
     for (column, value), cells in zip(wanted.items(), columns, strict=True):
         texts, text = np.unique(cells[chosen]).tolist(), as_text(np.array([str(value)]))[0]
-        number = number_in(reader, text)
-        same = [
-            one
-            for one in texts
-            if one == text or (number is not None and number_in(reader, one) == number)
-        ]
+        same = [one for one in texts if one == text]
+        # Only then by value, as the codes 1.1 and 1.10 may be two groups.
+        if not same and (number := number_in(reader, text)) is not None:
+            same = [one for one in texts if number_in(reader, one) == number]
         chosen &= np.isin(cells, same)
         if remedy and (value is None or not same):
             found = f"the column {column!r} of {reader.path} holds {listed(texts)}"

@@ -172,3 +172,10 @@ def test_two_ranks_in_mixed_precision_learn_the_conditions(cells, tmp_path):
     control = cells[cells["dose"] == 0]
     moved = lot.load(tmp_path / "run")(control, condition=3)
     assert (moved["a"] - control["a"]).mean() == pytest.approx(3, abs=0.15)
+
+
+def test_two_codes_of_one_value_stay_two_groups(cells, tmp_path):
+    cells["dose"] = cells["dose"].map({0: "1.1", 0.5: "1.10", 2: "x", 4: "x"})
+    cells.to_csv(path := tmp_path / "all.csv", index=False)
+    data = lot.FileDataModule(path, split_column="dose", source_value="1.1", target_value="x")
+    assert [len(side) for side in data.measures] == [80, 160]
