@@ -74,6 +74,12 @@ class Network(nn.Module):
         first.weight[:count] = weights.repeat_interleave(len(biases), 0)
         first.bias[:count] = biases.repeat(len(weights))
 
+    @torch.no_grad()
+    def precompose(self, matrix: Tensor) -> None:
+        """From now on, give at a row x what it gave at x @ matrix."""
+        weight = self._first_layer().weight
+        weight.copy_(weight.double() @ matrix.T)
+
     def _first_layer(self) -> nn.Linear:
         return next(part for part in self.body.modules() if isinstance(part, nn.Linear))
 

@@ -98,17 +98,10 @@ class NetworkMap(nn.Module):
         self.unit.mul_(stretch)
         self.matrix.mul_(stretch).add_(matrix)
 
-    @torch.no_grad()
-    def confine(self, directions: Tensor, *, elsewhere: "NetworkMap") -> None:
-        """Keep its image along orthonormal (k, d) directions, and be an affine map elsewhere."""
-        assert isinstance(self.network, Network)
-        kept = directions.T @ directions
-        for own, other in ((self.offset, elsewhere.offset), (self.matrix, elsewhere.matrix)):
-            own.copy_(other + kept @ (own - other))
-        factors = torch.ones_like(self.offset) if self.scales is None else self.scales.factors
-        of_outputs = (kept * factors / factors[:, None]).nan_to_num(0, 0, 0)
-        for parameter in self.network.head.parameters():
-            parameter.copy_(of_outputs @ parameter.double())
+    @property
+    def output_units(self) -> Tensor:
+        """What the network's outputs are multiplied by: one number, or one for each column."""
+        return self.unit if self.scales is None else self.unit * self.scales.factors
 
     def shaped(self, mapped: Tensor, samples: Tensor) -> Tensor:
         """The flat image of `samples`, in their shape or else in the target's."""

@@ -7,6 +7,7 @@ from typing import Any
 from lot.problems.problem import Problem
 
 GIVEN = "you chose it"
+CALIBRATED = "the trained map's spread was then calibrated"
 AFFINE_SUFFICES = "the map is the affine one, as no test then tells its image from the target"
 SHARED_NETWORK = "the conditions share one network"
 _UNKNOWN = "no reason was stored"

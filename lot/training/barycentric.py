@@ -18,7 +18,7 @@ from lot.mapping.targets import Partners
 from lot.networks.architectures import Architecture, Network, frozen_copy, in_blocks
 from lot.networks.maps import NetworkMap
 from lot.problems.problem import Problem
-from lot.problems.recipe import AFFINE_SUFFICES, GIVEN
+from lot.problems.recipe import AFFINE_SUFFICES, CALIBRATED, GIVEN
 from lot.reductions.precision import full_precision
 from lot.results.plan import Plan
 from lot.results.transport import Transport
@@ -70,7 +70,7 @@ class BarycentricMapModule(MapStage):
     max_projected_pairs: float = Preparation.max_projected_pairs
     running_loss: Tensor
     _trial: DebiasingTrial | None = None
-    _calibrated = False
+    _settled = ""  # What `settle` did to the trained map.
 
     def __init__(
         self,
@@ -134,9 +134,8 @@ class BarycentricMapModule(MapStage):
         result = super().transport
         if self.direction == "forward":
             strength, reason = self.debiasing or Debias(0.0)
-            if self._calibrated:
-                reason += "; the trained map's spread was then calibrated"
-            result.debiased = bool(strength) or self._calibrated or AFFINE_SUFFICES in reason
+            reason = "; ".join(filter(None, [reason, self._settled]))
+            result.debiased = bool(strength or self._settled)
             result.recipe = result.recipe.choosing("debias", strength, reason)
             result.recipe = result.recipe.choosing("clamp", *self._bounded_columns())
             result.map_steps, result.map_loss = self.progress.steps, float(self.running_loss)
@@ -257,10 +256,10 @@ class BarycentricMapModule(MapStage):
         if not (self._trial and len(trained.matrix)):
             return
         if (count := self._straighten(trained)) is None:
-            self._calibrated = self._trial.calibrate(trained, self.strength)
+            self._settled = CALIBRATED * self._trial.calibrate(trained, self.strength)
         else:
             but = f", but for {count} direction{'s' * (count > 1)} in which it bends" * bool(count)
-            self.debiasing = Debias(self.strength, AFFINE_SUFFICES + but)
+            self._settled = AFFINE_SUFFICES + but
 
     def _straighten(self, trained: NetworkMap) -> int | None:
         """Make it affine in all but a few directions, if that will do; give their number.
@@ -273,11 +272,13 @@ class BarycentricMapModule(MapStage):
             return None
         affine = frozen_copy(self.map)
         affine.start_from_gaussians(self._blurred(problem, self.unblurred_share))
-        needed = AffineFit().needed_directions(affine, trained, problem.clouds, self.stream("fit"))
-        if needed is None:
+        found = AffineFit().straightened(
+            trained, affine=affine, clouds=problem.clouds, generator=self.stream("fit")
+        )
+        if found is None:
             return None
-        trained.confine(needed, elsewhere=affine)
-        return len(needed)
+        trained.load_state_dict(found.map.state_dict())
+        return found.directions
 
     @staticmethod
     def _blurred(problem: Problem, share: float) -> Problem:
@@ -289,7 +290,7 @@ class BarycentricMapModule(MapStage):
         checkpoint["lot"] |= {
             "debias": strength,
             "debias_reason": reason,
-            "trimmed": self._calibrated,
+            "settled": self._settled,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -298,7 +299,8 @@ class BarycentricMapModule(MapStage):
         strength, reason = saved.get("debias", 0.0), saved.get("debias_reason")
         if strength is not None:
             self.debiasing = Debias(strength, reason or "it is the checkpoint's")
-        self._calibrated = saved.get("trimmed", False)
+        # Before format version 5, calibration was all that could be done.
+        self._settled = saved.get("settled", CALIBRATED * saved.get("trimmed", False))
 
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """Also E d(Y, f(x)), with one partner Y drawn from the plan for each point."""

@@ -59,7 +59,7 @@ class Head(BarycentricMapModule):
     def take_residuals(self, points: Tensor, rows: Tensor) -> Residuals:
         """At these rows of its targets' source. The targets, which are large, are then dropped."""
         start, targets = self.map, self.targets
-        units = start.unit * (1 if start.scales is None else start.scales.factors)
+        units = start.output_units
         values = points.new_zeros(points.shape, dtype=torch.float32)
         masses = values.new_zeros(len(rows))
         if isinstance(targets, Projections):  # A time limit may have left none, or no copies.
@@ -87,5 +87,9 @@ class Head(BarycentricMapModule):
         self.average = frozen_copy(self.map)
         self.settle(self.average)
         transport = self.transport
-        transport.network().network.body = shared.body  # It was copied, and is to be stored once.
+        # The body was copied. Whatever `settle` left as it was is to be stored once.
+        copies = transport.network().network.get_submodule("body").parameters()
+        for copy, original in zip(copies, shared.body.parameters(), strict=True):
+            if torch.equal(copy, original):
+                copy.data = original.data
         return transport

@@ -5,6 +5,7 @@ import torch
 import lot
 from lot.geometry.randomness import stream
 from lot.mapping.affine_fit import AffineFit
+from lot.networks.maps import NetworkMap
 from lot.problems.recipe import AFFINE_SUFFICES
 
 
@@ -13,8 +14,12 @@ def normal(seed, rows=2000, width=8):
 
 
 def holds(x, y):
+    same = NetworkMap(lot.MLP().build((8,), scalar=False), (8,), affine=True)
+    same.network.silence()
+    same.matrix.copy_(torch.eye(8))
     clouds = lot.PointCloud(x), lot.PointCloud(y)
-    return AffineFit().needed_directions(torch.clone, torch.clone, clouds, stream(0)) is not None
+    found = AffineFit().straightened(same, affine=same, clouds=clouds, generator=stream(0))
+    return found is not None
 
 
 def test_two_samples_of_one_law_pass_as_a_rule():
@@ -47,11 +52,11 @@ def test_few_rows_prove_nothing():
 def test_a_default_map_keeps_an_affine_truth_and_one_with_given_steps_is_its_network(tmp_path):
     x, y, new = normal(0, 1000), 2 * normal(1, 1000) + 1, normal(2)
     transport = lot.fit(x, y)
-    assert transport.recipe.reasons["debias"] == AFFINE_SUFFICES
+    assert transport.recipe.reasons["debias"].endswith(AFFINE_SUFFICES) and transport.debiased
     assert np.square(transport(new) - (2 * new + 1)).sum(1).mean() < 0.3
     transport.save(tmp_path / "t.pt")
     np.testing.assert_array_equal(lot.load(tmp_path / "t.pt")(new), transport(new))
-    assert lot.fit(x, y, max_steps=20).recipe.reasons["debias"] != AFFINE_SUFFICES
+    assert AFFINE_SUFFICES not in lot.fit(x, y, max_steps=20).recipe.reasons["debias"]
 
 
 @pytest.mark.parametrize("turned", [False, True])
@@ -63,5 +68,7 @@ def test_a_map_that_bends_in_one_direction_is_affine_in_the_others(turned):
 
     transport, new = lot.fit(normal(0), truth(normal(1))), normal(2)
     assert "in which it bends" in transport.recipe.reasons["debias"]
-    assert np.square(transport(new) - truth(new)).sum(1).mean() < 0.5  # The whole network has 1.
+    assert np.square(transport(new) - truth(new)).sum(1).mean() < 0.25  # The whole network has 1.
     assert not transport.verdict["advice"]
+    jacobian = torch.autograd.functional.jacobian(transport.network(), torch.zeros(1, 8).double())
+    np.testing.assert_allclose(jacobian[0, :, 0], jacobian[0, :, 0].T, atol=1e-3)
