@@ -26,6 +26,32 @@ def toward_diagonal(covariance: Tensor, *, rows: float) -> Tensor:
     return covariance.lerp(covariance.diagonal().diag(), crowding / (1 + crowding))
 
 
+def denoised(covariance: Tensor, *, beside: Tensor, noise: float) -> Tensor:
+    """A sample's covariance, without the differences from another's that sampling explains.
+
+    Noise drives the eigenvalues of their ratio apart, and this undoes that repulsion (Bun et al.
+    2016). The columns keep their variances. `noise` is 1/n + 1/m for n and m rows.
+    """
+    deviations = covariance.diagonal().sqrt()
+    units = deviations.outer(deviations)
+    if not (pair := torch.stack([covariance, beside]) / units).isfinite().all():
+        return covariance
+    spectra = torch.linalg.eigvalsh(pair)
+    if (spectra[:, 0] <= FLAT * spectra.mean(1)).any():
+        return covariance
+    own, other = pair
+    root, inverse = (matrix_power(other, 0, power) for power in (0.5, -0.5))
+    ratios, axes = torch.linalg.eigh(inverse @ own @ inverse)
+    gaps = ratios.log()[:, None] - ratios.log()
+    # A gap under the eigenvalues' own jitter, whose square this is, says nothing.
+    jitter = noise * len(ratios) ** (1 / 3)
+    repulsion = 2 * noise * (gaps / (gaps.square() + jitter)).sum(1)
+    found = root @ (axes * ratios / repulsion.exp()) @ axes.T @ root
+    # The least change that restores the diagonal, measured so that thin directions stay thin.
+    gains = torch.linalg.solve_ex(found.square(), 1 - found.diagonal()).result
+    return (found + (found * gains) @ found) * units
+
+
 def conditional_mean_matrix(source: Tensor, target: Tensor, epsilon: float) -> Tensor:
     """M of E[y | x] = b + M (x - a) between N(a, A) and N(b, B), for the squared cost.
 

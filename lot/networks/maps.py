@@ -80,12 +80,12 @@ class NetworkMap(nn.Module):
         self._standardize_inputs(problem)
         self.network.start_at(problem.target.reference.mean)
 
-    def start_from_gaussians(self, problem: Problem) -> None:
+    def start_from_gaussians(self, problem: Problem, *, denoise: bool = False) -> None:
         """Become the affine map between the measures' Gaussians, at the problem's blur."""
         assert isinstance(self.network, Network)
         self.network.silence()
         self._standardize_inputs(problem)
-        source_mean, target_mean, matrix = gaussian_start(problem, cautious=True)
+        source_mean, target_mean, matrix = gaussian_start(problem, cautious=True, denoise=denoise)
         self.centre.copy_(source_mean)
         self.offset.copy_(target_mean)
         self.matrix.copy_(matrix)

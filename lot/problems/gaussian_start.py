@@ -6,6 +6,7 @@ from lot.geometry.gaussian import (
     FLAT,
     MOST_DIMENSIONS,
     conditional_mean_matrix,
+    denoised,
     matrix_power,
     toward_diagonal,
 )
@@ -15,18 +16,24 @@ from lot.problems.problem import Problem
 _NO_BLUR = 1e-6  # Of the problem's blur: too little to shrink a map, and enough to keep it finite.
 
 
-def gaussian_start(problem: Problem, cautious: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+def gaussian_start(
+    problem: Problem, cautious: bool = False, *, denoise: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
     """The source's mean a, the target's mean b, and M of E[y | x] = b + M (x - a).
 
     M is empty in very high dimension, and between spaces of different width. With `cautious`, it
     ignores directions in which the source does not vary, where the exact answer would magnify
-    whatever a new point has there, and it discounts correlations that few rows cannot show.
+    whatever a new point has there, and it discounts correlations that few rows cannot show. With
+    `denoise`, it leaves out the differences of correlation that the samples' noise explains.
     """
     core, kernel, dim = problem.core, problem.kernel, problem.source.dim
     if dim > MOST_DIMENSIONS or not problem.same_space:
         a, b = (cloud.mean for cloud in core.clouds)
         return a, b, a.new_zeros(0, 0)
     (a, source), (b, target) = core.source.moments(), core.target.moments()
+    if denoise:
+        noise = sum(float(cloud.weights.square().sum()) for cloud in core.clouds)
+        target = denoised(target, beside=source, noise=noise)
     if cautious:
         source, target = _steadied(source, core.source), _steadied(target, core.target)
     first, second = float(source.trace()) or 1.0, float(target.trace()) or 1.0

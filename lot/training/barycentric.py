@@ -271,7 +271,7 @@ class BarycentricMapModule(MapStage):
         if chosen or not problem.kernel.cost.quadratic:
             return None
         affine = frozen_copy(self.map)
-        affine.start_from_gaussians(self._blurred(problem, self.unblurred_share))
+        affine.start_from_gaussians(self._blurred(problem, self.unblurred_share), denoise=True)
         found = AffineFit().straightened(
             trained, affine=affine, clouds=problem.clouds, generator=self.stream("fit")
         )

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import lot
+from lot.geometry.gaussian import conditional_mean_matrix, denoised
 from lot.geometry.randomness import stream
 from lot.mapping.affine_fit import AffineFit
 from lot.networks.maps import NetworkMap
@@ -72,3 +73,34 @@ def test_a_map_that_bends_in_one_direction_is_affine_in_the_others(turned):
     assert not transport.verdict["advice"]
     jacobian = torch.autograd.functional.jacobian(transport.network(), torch.zeros(1, 8).double())
     np.testing.assert_allclose(jacobian[0, :, 0], jacobian[0, :, 0].T, atol=1e-3)
+
+
+def monge_errors(stretches, rows=1000):
+    """Of the Gaussians' map between samples, with the target's covariance as it is and denoised."""
+    width, errors = len(stretches), []
+    for seed in range(10):
+        axes = np.linalg.qr(normal(seed + 100, width, width))[0]
+        truth = axes * stretches @ axes.T
+        x, y = normal(seed, rows, width), normal(seed + 50, rows, width) @ truth
+        source, target = (torch.tensor(np.cov(side.T)) for side in (x, y))
+        cleaned = denoised(target, beside=source, noise=2 / rows)
+        np.testing.assert_allclose(cleaned.diagonal(), target.diagonal())
+        maps = (conditional_mean_matrix(source, one, 0).numpy() for one in (target, cleaned))
+        errors.append([np.square(one - truth).sum() for one in maps])
+    return np.mean(errors, 0)
+
+
+@pytest.mark.parametrize(
+    ("stretches", "most"),
+    [(np.full(20, 2.0), 0.3), ([2.0] + [1.0] * 19, 0.5), (np.geomspace(0.5, 2, 20), 1.02)],
+)
+def test_denoising_helps_where_few_directions_change_and_does_no_harm_elsewhere(stretches, most):
+    plain, cleaned = monge_errors(np.array(stretches))
+    assert cleaned < most * plain
+
+
+def test_a_covariance_with_an_exact_constraint_is_left_as_it_is():
+    shares = np.random.default_rng(0).dirichlet([3, 4, 5], (2, 500))
+    for x, y in (shares, np.pad(shares[..., :2], ((0, 0), (0, 0), (0, 1)))):
+        source, target = (torch.tensor(np.cov(side.T)) for side in (x, y))
+        assert torch.equal(denoised(target, beside=source, noise=0.004), target)
