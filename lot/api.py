@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, TypeVar
 
 import torch
@@ -304,6 +304,8 @@ class _Job:
             if not isinstance(self.target, PointCloud):
                 raise ValueError("target_conditions need a target that has rows, not a measure")
             self.conditions = Conditions.read(conditions, self.target, control=control)
+            before, after = self.layouts
+            self.layouts = replace(before, control=self.conditions.control_cells), after
         elif control is not None:
             raise ValueError("control is the source's condition, so it needs target_conditions")
 

@@ -44,3 +44,6 @@ def run(
     if writes:
         others = f", and copied the {count - mapped:,} other rows" if mapped < count else ""
         print(f"Mapped {mapped:,} samples to {output}{others}")
+        if others and (control := transport.layouts[0].control):
+            cells = ", ".join(f"{name}={value}" for name, value in control.items())
+            print(f"The predictions are the rows that have {cells}, as they were the control's.")

@@ -154,13 +154,19 @@ class Coupling(ABC):
         """The share of that mass which rows with this potential give, over their weights."""
         return self.problem.kernel.row_marginal.density(u, log_unit=self.log_mass)
 
+    def row_masses(self) -> Tensor:
+        """What each source row is to give, (n,), up to a factor. It takes no pass over pairs."""
+        weights = self.problem.source.reference.weights
+        if not self.problem.kernel.row_marginal.relaxed:
+            return weights
+        return weights * self.row_densities(self.sides[0].potential)
+
     def draw_starts(self, count: int, generator: torch.Generator) -> Batch:
         """A draw of the plan's first marginal."""
         if not self.problem.kernel.row_marginal.relaxed:
             return self.problem.source.draw(count, generator)
         cloud = self.problem.source.reference
-        masses = cloud.weights * self.row_densities(self.sides[0].potential)
-        return PointCloud(cloud.points, masses).draw(count, generator)
+        return PointCloud(cloud.points, self.row_masses()).draw(count, generator)
 
     def embedded(self, points: Tensor) -> Tensor:
         """Any points as the kernel takes them: with the row terms of the nearest source row."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from lot.geometry.arrays import ArrayLike
 
 NO_CLASS = ""  #: Stands for a missing label among strings.
+DIGITS = 7  #: A float32 holds so many.
 # As R, pandas and spreadsheets write a missing cell. "None" and "Na" can be real classes.
 _BLANKS = [NO_CLASS, "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null"]
 
@@ -93,3 +94,8 @@ def as_text(column: np.ndarray) -> np.ndarray:
     values, codes = np.unique(column.astype(str), return_inverse=True)
     tidied = [" ".join(value.split()).removesuffix(".0") for value in values.tolist()]
     return np.array(tidied)[codes]
+
+
+def as_number(value: float) -> float:
+    """So that float32 and float64 agree. A whole number keeps all its digits, as a date needs."""
+    return value if value.is_integer() else float(f"{value:.{DIGITS}g}")

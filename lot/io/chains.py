@@ -27,6 +27,7 @@ def save_chain(chain: Chain, path: str | os.PathLike[str]) -> None:
         "rows": chain.rows,
         **names_record(chain.row_names),
         "annotations": {name: labels_record(one) for name, one in chain.annotations.items()},
+        "named_times": chain.named_times,
         "as_frame": chain.as_frame,
     }
     save_tensors({"format": CHAIN_FORMAT, "format_version": FORMAT_VERSION, **record}, path)
@@ -40,5 +41,6 @@ def unpacked_chain(contents: Record, *, trusted: bool) -> Chain:
         rows=contents["rows"],
         row_names=names_in(contents, count=sum(map(len, contents["rows"]))),
         annotations={name: labels_in(one) for name, one in contents["annotations"].items()},
+        named_times=contents.get("named_times", {}),
         as_frame=contents["as_frame"],
     )

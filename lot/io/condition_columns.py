@@ -57,7 +57,7 @@ class ConditionColumns:
             name: values_in(reader, rows, place, noun="condition", among=chosen)
             for name, place in places.items()
         }
-        given = pd.DataFrame(columns) if len(columns) > 1 else columns[self.names[0]]
+        given = pd.DataFrame(columns).squeeze("columns")
         return Conditions.read(given, target, control=self._typed_control(reader, columns))
 
     def _typed_control(self, reader: Reader, columns: dict[str, np.ndarray]) -> Any:

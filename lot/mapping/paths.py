@@ -37,7 +37,7 @@ class Interpolation:
     tol: float = 0.01
 
 
-class Prediction(NamedTuple):
+class Population(NamedTuple):
     """Predicted points, and their masses."""
 
     points: Tensor
@@ -60,7 +60,7 @@ class Paths:
         self._couplings: dict[int, Coupling] = {}
 
     @torch.no_grad()
-    def at(self, t: float, *, debias: bool) -> Prediction:
+    def at(self, t: float, *, debias: bool) -> Population:
         """For a time strictly between two measured ones."""
         later = int(torch.searchsorted(self.times, t))
         share = float((t - self.times[later - 1]) / (self.times[later] - self.times[later - 1]))
@@ -73,7 +73,7 @@ class Paths:
         sides = (later - 1, later)
         points = torch.cat([self._along_paths(side, weights, debias=debias) for side in sides])
         masses = torch.cat([float(straight[side]) * self.clouds[side].weights for side in sides])
-        return Prediction(points + (of_means.to(means) @ means - masses @ points), masses)
+        return Population(points + (of_means.to(means) @ means - masses @ points), masses)
 
     def _kriged(self, t: float, means: Tensor, later: int) -> Tensor:
         near = slice(max(0, later - self.settings.reach), later + self.settings.reach)

@@ -11,7 +11,7 @@ from lot.geometry.kriging import Kriging
 from lot.problems.conditions import Conditions, Level
 
 
-class Prediction(NamedTuple):
+class Blend(NamedTuple):
     """(q, k) weights on the known conditions' maps, and the reasons to doubt them."""
 
     weights: Tensor
@@ -40,7 +40,7 @@ class Response:
     def known(self) -> list[Level]:
         return [*self.conditions.levels, *filter(None, [self.conditions.control])]
 
-    def at(self, levels: list[Level], *, without: int | None = None) -> Prediction:
+    def at(self, levels: list[Level], *, without: int | None = None) -> Blend:
         """`without` is the number of a known condition that is to have no share."""
         numbers = {level: number for number, level in enumerate(self.known) if number != without}
         weights = torch.zeros(len(levels), len(self.known), dtype=torch.float64)
@@ -67,7 +67,7 @@ class Response:
                 doubts.append(f"{found} the measured combinations, so its map is a guess")
             codes = None if on_one_curve else self._one_hot([*self.known, first])
             weights[rows] = self._kriged(asked, members, codes)
-        return Prediction(weights, doubts)
+        return Blend(weights, doubts)
 
     def _with_control(self, members: list[int]) -> list[int]:
         """Every curve starts from the control, unless it has a measurement at those numbers."""
@@ -131,18 +131,6 @@ class Response:
                 freedom=self.freedom,
             )
         return weights
-
-    def left_out_error(self, number: int, *, unmoved: Tensor) -> float | None:
-        """How far the other maps' prediction is from this one's image, over this one's move.
-
-        It is None for a condition that the others do not surround.
-        """
-        if not self.conditions.numeric or len(self.known) < 3:
-            return None
-        weights, doubts = self.at([self.known[number]], without=number)
-        own = self.images[number]
-        error, move = (weights[0].to(own) @ self.images - own).norm(), (own - unmoved).norm()
-        return None if doubts or not move else float(error / move)
 
 
 def _categories(level: Level) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lot.geometry.arrays import checksum, column_names
-from lot.geometry.classes import as_text, label_array
+from lot.geometry.classes import DIGITS, as_number, as_text, label_array
 from lot.geometry.measures import PointCloud
 from lot.geometry.names import listed, matched
 
@@ -18,11 +18,10 @@ from lot.geometry.names import listed, matched
 Level = tuple[float | str, ...]
 
 _NARROW = 3  # A table with more columns has one for each reagent, and is mostly zeros.
-_DIGITS = 7  # Numbers that agree this far are one, whether they came as float32 or as float64.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pooling:
+class Binning:
     """How numbers that few rows share, such as each row's own age, are gathered into conditions.
 
     Attributes:
@@ -86,10 +85,8 @@ class Conditions:
         if not columns:
             raise ValueError("the table of conditions has no columns")
         levels, codes = _distinct(columns)
-        found = cls(
-            levels=levels, codes=codes, names=column_names(given), is_table=_is_table(given)
-        )
-        if found.numeric and Pooling().is_needed(codes.numpy()):
+        found = cls(levels=levels, codes=codes, names=_names_of(given), is_table=_is_table(given))
+        if found.numeric and Binning().is_needed(codes.numpy()):
             found = found._pooled(columns)
         if len(found.levels) > 2 and np.median(np.bincount(found.codes.numpy())) < 2:
             cause = f"most of the {len(found.levels):,} conditions have one row, as names would"
@@ -107,7 +104,7 @@ class Conditions:
         categories = [one for place, one in enumerate(columns) if place not in self.numeric]
         families = _distinct(categories)[1].numpy() if categories else np.zeros(len(numbers), int)
         for family in np.unique(families):
-            numbers[families == family] = Pooling().pooled(numbers[families == family])
+            numbers[families == family] = Binning().pooled(numbers[families == family])
         pooled = dict(enumerate(columns)) | dict(
             zip(self.numeric, _rounded(numbers.T), strict=True)
         )
@@ -118,6 +115,14 @@ class Conditions:
     def numeric(self) -> list[int]:
         """The columns that hold numbers."""
         return [place for place, cell in enumerate(self.levels[0]) if not isinstance(cell, str)]
+
+    @property
+    def control_cells(self) -> dict[str, str] | None:
+        """By which a table's rows of the control are found, if their columns have names."""
+        if not (self.names and self.control):
+            return None
+        cells = (str(cell).removesuffix(".0") for cell in self.control)
+        return dict(zip(self.names, cells, strict=True))
 
     def rows_of(self, number: int) -> Tensor:
         return (self.codes == number).nonzero()[:, 0]
@@ -133,7 +138,7 @@ class Conditions:
 
     def title(self, level: Level) -> str:
         """The condition in a few words. A wide table's zeros are left out."""
-        cells = [cell if isinstance(cell, str) else f"{cell:.{_DIGITS}g}" for cell in level]
+        cells = [cell if isinstance(cell, str) else f"{cell:.{DIGITS}g}" for cell in level]
         if not self.names or len(level) == 1:
             return ",".join(cells)
         named = [f"{name}={cell}" for name, cell in zip(self.names, cells, strict=True)]
@@ -202,8 +207,8 @@ class Conditions:
         for place, cell in enumerate(level):
             if isinstance(cell, str) and cell not in (own := sorted({one[place] for one in known})):
                 found = f"there is no condition {cell!r}{self.where(place)}, only {listed(own)}"
-                if cell.replace(".", "", 1).isdigit():
-                    found += "; to predict between numbers, fit with conditions.astype(float)"
+                if cell.lstrip(".")[:1].isdigit():
+                    found += "; to predict between amounts, fit with numbers, and not with text"
                 raise ValueError(found)
 
 
@@ -226,11 +231,23 @@ def taken_apart(source: Any, target: Any, conditions: Any) -> tuple[Any, Any, An
             for column in _columns_of(conditions)
             if column.name in known and column.equals(table[column.name])
         ]
+    _require_one_condition(source, names)
     source, target = (
         side.drop(columns=names, errors="ignore") if names and column_names(side) else side
         for side in (source, target)
     )
     return source, target, conditions
+
+
+def _require_one_condition(source: Any, names: list[str]) -> None:
+    """A source that has the target's conditions too is the whole table, given by mistake."""
+    table = getattr(source, "obs", source)
+    for name in names:
+        if name in (column_names(table) or ()) and len(found := table[name].unique()) > 1:
+            raise ValueError(
+                f"the source's column {name!r} holds {listed(found)}, but the source is to be the "
+                "control alone; give only its rows, or drop that column"
+            )
 
 
 def cells_in(text: str, names: Sequence[str]) -> list[str]:
@@ -246,6 +263,12 @@ def cells_in(text: str, names: Sequence[str]) -> list[str]:
     if len(names) <= _NARROW and (lacking := [name for name in names if name not in named]):
         raise ValueError(f"the condition {text} lacks the column {listed(lacking)}")
     return [named.get(name, "0") for name in names]
+
+
+def _names_of(given: Any) -> tuple[str, ...] | None:
+    if _is_table(given):
+        return column_names(given)
+    return (name,) if isinstance(name := getattr(given, "name", None), str) else None
 
 
 def _is_table(given: Any) -> bool:
@@ -289,10 +312,8 @@ def _texts(column: np.ndarray) -> np.ndarray:
 
 
 def _rounded(numbers: np.ndarray) -> np.ndarray:
-    """Whole numbers keep all their digits, as dates and codes need them."""
     values, codes = np.unique(numbers, return_inverse=True)
-    near = [one if one.is_integer() else float(f"{one:.{_DIGITS}g}") for one in values.tolist()]
-    return np.array(near)[codes].reshape(numbers.shape)
+    return np.array([as_number(one) for one in values.tolist()])[codes].reshape(numbers.shape)
 
 
 def _distinct(columns: list[np.ndarray]) -> tuple[tuple[Level, ...], Tensor]:

@@ -1,28 +1,47 @@
 """The times of a series' rows, which may be written as numbers or as text such as "day 3"."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from lot.geometry.classes import as_number, as_text
 from lot.geometry.names import listed
 
 # A minus after a letter is a hyphen, as in "day-3".
 _WRITTEN = re.compile(r"(\D*?)((?:(?<![^\W\d])-)?(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)(\D*)")
-_DIGITS = 7  # Times that agree this far are one, whether they came as float32 or as float64.
+_NO_UNIT = ("", "")
 
 
-def time_of(value: Any) -> float:
-    """A time that is asked for."""
-    return _parsed(value.item() if hasattr(value, "item") else value)[1]
+def times_of(names: Sequence[str], given: Any) -> dict[str, float]:
+    """The time of each name among the `given` ones.
 
-
-def times_of(names: Sequence[str]) -> list[float]:
-    """The number in each name. All must have the same words around it, which are its unit."""
-    parts = [_parsed(name) for name in names]
-    if len({unit for unit, _ in parts}) > 1:
+    It is the number in the name, and the words around that are its unit. Stages without numbers
+    get their places, if they come as an ordered categorical.
+    """
+    kind = getattr(given, "dtype", None)
+    if getattr(kind, "ordered", False) and not all(map(_WRITTEN.fullmatch, names)):
+        stages = as_text(given.dtype.categories).tolist()
+        return {name: float(stages.index(name)) for name in names}
+    parts = {name: _parsed(name) for name in names}
+    if len({unit for unit, _ in parts.values()}) > 1:
         found = f"the times {listed(names)} are not all written in one unit"
         raise ValueError(f"{found}; give them as numbers")
-    return [time for _, time in parts]
+    return {name: time for name, (_, time) in parts.items()}
+
+
+def time_of(value: Any, named: Mapping[str, float]) -> float:
+    """A time that is asked for: a number, or text like that of the `named` times."""
+    value = value.item() if hasattr(value, "item") else value
+    if isinstance(value, str) and value in named:
+        return named[value]
+    if not (_WRITTEN.fullmatch(str(value)) or all(map(_WRITTEN.fullmatch, named))):
+        raise ValueError(f"there is no stage {value!r}, only {listed(list(named))}")
+    unit, time = _parsed(value)
+    units = {_parsed(name)[0] for name in named if _WRITTEN.fullmatch(name)} - {_NO_UNIT}
+    if units and unit not in {_NO_UNIT, *units}:
+        found = f"the time {value!r} is not written in the unit of {listed(list(named))}"
+        raise ValueError(f"{found}; give it as a number of that unit")
+    return time
 
 
 def _parsed(value: Any) -> tuple[tuple[str, str], float]:
@@ -30,6 +49,4 @@ def _parsed(value: Any) -> tuple[tuple[str, str], float]:
         remedy = "for dates give the days since the first, and for stages their places in order"
         raise ValueError(f"the time {value!r} is not a number; {remedy}")
     before, number, after = found.groups()
-    time = float(number)
-    unit = before.strip().casefold(), after.strip().casefold()
-    return unit, time if time.is_integer() else float(f"{time:.{_DIGITS}g}")
+    return (before.strip().casefold(), after.strip().casefold()), as_number(float(number))

@@ -48,13 +48,21 @@ def plot_conditions(transport: ConditionalTransport) -> Figure:
                 panel.hist(points[:, 0], bins, color=colour, alpha=0.5, label=label)
             else:
                 panel.scatter(*points.T, s=4, color=colour, alpha=0.6, linewidths=0, label=label)
-        panel.set_title(transport.titles[number][:36], fontsize=10, parse_math=False)
+        panel.set_title(_title(transport, number)[:36], fontsize=10, parse_math=False)
         panel.set(xticks=[], yticks=[])
     for panel in panels[len(shown) :]:
         panel.remove()
     handles = panels[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside lower center", ncols=3, markerscale=3, frameon=False)
     return figure
+
+
+def _title(transport: ConditionalTransport, number: int) -> str:
+    """A bare number would not say what it is."""
+    conditions, title = transport.measured, transport.titles[number]
+    if conditions.is_table or not conditions.numeric:
+        return title.replace(",", ", ")
+    return f"{conditions.names[0] if conditions.names else 'condition'} {title}"
 
 
 def _drawn(transport: Transport) -> Tensor:

@@ -11,6 +11,7 @@ from lot.reporting.drawing import add_legend, class_colours
 from lot.results.chain import Chain
 
 _BAR, _GAPS = 0.08, 0.2  # A bar's width in steps, and the share of a column that its gaps take.
+_SHORTEST = 0.4  # Of the mean step.
 _FAINTEST = 0.002  # A thinner flow would only clutter the picture.
 
 
@@ -31,7 +32,7 @@ def plot_flows(chain: Chain, labels: Any, *, missing: Any = None) -> Figure:
     colours = class_colours(len(names), dark=True)
     width = min(16, 3.5 + 1.6 * (len(times) - 1))
     figure = Figure(figsize=(width, 4.6), dpi=110, layout="constrained")
-    panel, tops = figure.subplots(), _tops(heights)
+    panel, tops, places = figure.subplots(), _tops(heights), _places(times)
     for place, (start, end) in enumerate(pairwise(times)):
         table = chain.transitions(labels, start, end, missing=missing)
         masses = table.reindex(index=names, columns=names, fill_value=0).to_numpy()
@@ -39,16 +40,23 @@ def plot_flows(chain: Chain, labels: Any, *, missing: Any = None) -> Figure:
         arriving = _edges(masses.T, tops[place + 1], heights[place + 1])
         for row, column in np.argwhere(masses >= _FAINTEST):
             ends = leaving[row, column : column + 2], arriving[column, row : row + 2]
-            _band(panel, place, *ends, colour=colours[row])
-    places = np.arange(len(times))
+            _band(panel, places[place : place + 2], *ends, colour=colours[row])
     for number, (name, colour) in enumerate(zip(names, colours, strict=True)):
         own = heights[:, number]
         panel.bar(places, own, _BAR, tops[:, number], color=colour, label=f" {name}"[:30])
-    panel.set_xticks(places, [f"{time:g}" for time in times])
+    written = {time: name for name, time in chain.named_times.items()}
+    panel.set_xticks(places, [written.get(time, f"{time:g}") for time in times], parse_math=False)
     panel.set(xlabel="Time", yticks=[], ylim=(1 + _GAPS + 0.02, -0.02))
     panel.spines[:].set_visible(False)
     add_legend(panel)
     return figure
+
+
+def _places(times: list[float]) -> np.ndarray:
+    """In mean steps. They lie as the times do, but a short step keeps room for its bands."""
+    steps = np.diff(times)
+    steps = np.maximum(steps / steps.mean(), _SHORTEST) if len(steps) else steps
+    return np.pad(steps, (1, 0)).cumsum()
 
 
 def _tops(heights: np.ndarray) -> np.ndarray:
@@ -64,8 +72,10 @@ def _edges(masses: np.ndarray, tops: np.ndarray, heights: np.ndarray) -> np.ndar
     return tops[:, None] + heights[:, None] * totals / np.maximum(totals[:, -1:], 1e-300)
 
 
-def _band(panel: Axes, place: int, start: np.ndarray, end: np.ndarray, *, colour: Any) -> None:
+def _band(
+    panel: Axes, places: np.ndarray, start: np.ndarray, end: np.ndarray, *, colour: Any
+) -> None:
     way = np.linspace(0, 1, 40)
     edges = start[:, None] + (end - start)[:, None] * way**2 * (3 - 2 * way)
-    across = place + _BAR / 2 + (1 - _BAR) * way
+    across = np.linspace(places[0] + _BAR / 2, places[1] - _BAR / 2, len(way))
     panel.fill_between(across, *edges, color=colour, alpha=0.4, linewidth=0)

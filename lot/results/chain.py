@@ -28,8 +28,6 @@ from lot.results.lineages import Lineages
 from lot.results.plan import Plan
 from lot.results.verdict import Verdict
 
-_LEAST_VOTE = 0.02  # Of the labelled share. A row with less has almost no labelled relatives.
-
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Chain:
@@ -44,6 +42,7 @@ class Chain:
         rows: For each time, the numbers of its rows in the table.
         row_names: The table's index, if it had one.
         annotations: Its columns of classes, by name.
+        named_times: Each time by its text in the table, such as "day 3".
         as_frame: Whether it was a DataFrame.
 
     Example:
@@ -58,6 +57,7 @@ class Chain:
     rows: list[Tensor]
     row_names: Names = None
     annotations: dict[str, np.ndarray] = field(default_factory=dict)
+    named_times: dict[str, float] = field(default_factory=dict)
     as_frame: bool = False
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ class Chain:
     def pull(self, values: ArrayLike, start: Any = None, end: Any = None) -> ArrayLike:
         """For each row at the earlier time, the mean of its descendants' values at the later."""
         if start is not None and end is not None:
-            start, end = sorted((start, end), key=time_of)
+            start, end = sorted((start, end), key=lambda time: time_of(time, self.named_times))
         first, last = self._span(start, end)
         with metered("pull"):
             return self._carried(values, last, first)
@@ -165,12 +165,11 @@ class Chain:
             self._classes(labels, place, missing) for place in (first, last)
         )
         # The code -1, of a row without a label, takes one more class, which is then left out.
+        marks = torch.eye(len(rows) + 1)[starts], torch.eye(len(columns) + 1)[ends]
         with metered("transitions"):
-            masses = self._lineages.masses(torch.eye(len(columns) + 1)[ends], first, last).cpu()
-        table = masses.new_zeros(len(rows) + 1, len(columns) + 1)
-        table.index_add_(0, torch.from_numpy(starts) % len(table), masses)
+            table = self.lineages.flows(*marks, first=first, last=last)
         index, header = pd.Index(rows, name="source"), pd.Index(columns, name="target")
-        return pd.DataFrame((table / table.sum())[:-1, :-1].numpy(), index, header)
+        return pd.DataFrame(table[:-1, :-1].numpy(), index, header)
 
     @torch.no_grad()
     @full_precision()
@@ -203,7 +202,7 @@ class Chain:
             [1.0, 2.0]
         """
         require_whole(n=n)
-        if not self.times[0] <= (t := time_of(t)) <= self.times[-1]:
+        if not self.times[0] <= (t := time_of(t, self.named_times)) <= self.times[-1]:
             span = f"from {self.times[0]:g} to {self.times[-1]:g}"
             raise ValueError(f"the time {t:g} is outside the measured ones, which go {span}")
         nearest = self.clouds[int(np.abs(np.array(self.times) - t).argmin())]
@@ -253,8 +252,8 @@ class Chain:
         return self._at(labels, place, "the labels")
 
     @cached_property
-    def _lineages(self) -> Lineages:
-        return Lineages([plan.coupling_within() for plan in self.plans])
+    def lineages(self) -> Lineages:
+        return Lineages(couplings=[plan.coupling_within() for plan in self.plans])
 
     @cached_property
     def _paths(self) -> Paths:
@@ -267,7 +266,7 @@ class Chain:
     def _place(self, time: Any, *, default: int) -> int:
         if time is None:
             return default % len(self.times)
-        if (found := time_of(time)) not in self.times:
+        if (found := time_of(time, self.named_times)) not in self.times:
             raise ValueError(f"the time {found:g} was not measured; the times are {self._listed}")
         return self.times.index(found)
 
@@ -295,11 +294,15 @@ class Chain:
         return values[rows]
 
     def _carried(self, values: ArrayLike, own: int, other: int) -> ArrayLike:
+        if isinstance(values, str):
+            raise ValueError(
+                f"give the values themselves, as table[{values!r}], and not their name"
+            )
         if found := categories_in(values, text=True):
             remedy = "give an array of numbers, or for classes use fates or ancestors"
             raise ValueError(f"the values hold {found}, of which there is no mean; {remedy}")
         return carried(
-            lambda flat: self._lineages.means(flat, own, other)[-1],
+            lambda flat: self.lineages.means(flat, own, other),
             self._at(values, own, "the values"),
             start=self.clouds[own],
             end=self.clouds[other],
@@ -317,14 +320,11 @@ class Chain:
         import pandas as pd
 
         classes, codes = self._classes(labels, place, missing)
-        marks = torch.eye(len(classes) + 1)[codes, :-1]
         with metered("labels"):
-            found = self._lineages.means(marks, place, toward, matched=True)
+            found = self.lineages.votes(torch.eye(len(classes) + 1)[codes, :-1], place, toward)
         shares, step = np.full((self.count, len(classes)), np.nan), 1 if toward > place else -1
         for other, votes in zip(range(place, toward + step, step), found, strict=True):
-            totals = votes.clamp_min_(0).sum(1, keepdim=True)
-            totals = totals.masked_fill(totals < _LEAST_VOTE * np.mean(codes >= 0), torch.nan)
-            shares[self.rows[other].numpy()] = (votes / totals).numpy(force=True)
+            shares[self.rows[other].numpy()] = votes.numpy(force=True)
         names = self.row_names
         return pd.DataFrame(shares, list(names) if isinstance(names, tuple) else None, classes)
 

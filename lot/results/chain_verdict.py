@@ -4,13 +4,19 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from lot.mapping.likeness import FEWEST_POINTS
-from lot.results.parts import merged, renumbered, setting_advice, table_lines
+from lot.results.lineage_check import LineageCheck
+from lot.results.parts import merged, setting_advice, table_lines
+from lot.results.populations import FREE_SHARES, PopulationCheck
 from lot.results.verdict import Verdict, judge_plan, time_limit_note
 
 if TYPE_CHECKING:
     from lot.results.chain import Chain
 
 _SHARES = {"common_mass": "in common", "mass": "mass"}
+_POPULATIONS = PopulationCheck(
+    remedy="that is right if one type turns into another; if types only grow or shrink, give "
+    f"their growth, or give {FREE_SHARES}"
+)
 
 
 class ChainVerdict(Verdict):
@@ -45,18 +51,17 @@ def judge_chain(chain: "Chain") -> ChainVerdict:
     for plan, times, rows in zip(
         chain.plans, pairwise(chain.times), pairwise(chain.rows), strict=True
     ):
-        figures = dict(judge_plan(plan))
-        for side, own in zip(("source", "target"), rows, strict=True):
-            figures[f"far_{side}_rows"] = own[figures[f"far_{side}_rows"]].tolist()
-        figures["advice"] = renumbered(figures["advice"], plan.problem, rows)
-        steps["{:g} to {:g}".format(*times)] = figures | {"rows": [len(one) for one in rows]}
+        figures = judge_plan(plan, rows=rows, populations=_POPULATIONS)
+        steps["{:g} to {:g}".format(*times)] = {**figures, "rows": [len(one) for one in rows]}
     advice = setting_advice(chain.clouds, chain.layout.columns, first="the first time")
-    advice += merged({name: one["advice"] for name, one in steps.items()}, preposition="from")
+    advice += merged({name: one["advice"] for name, one in steps.items()}, place="from")
+    if not any(figures.get("torn_needlessly") for figures in steps.values()):
+        advice += LineageCheck().advice(chain)
     counts = dict(zip(chain.times, map(len, chain.rows), strict=True))
     few = f"there are fewer than {FEWEST_POINTS} rows, so the lineages all pass through those few"
     sparse = {f"{time:g}": [few] * (count < FEWEST_POINTS) for time, count in counts.items()}
     if max(counts.values()) >= FEWEST_POINTS:
-        advice += merged(sparse, preposition="at the time")
+        advice += merged(sparse, place="at the time")
     return ChainVerdict(
         steps=steps,
         converged=all(figures["converged"] for figures in steps.values()),

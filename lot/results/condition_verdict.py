@@ -4,7 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from lot.mapping.likeness import FEWEST_POINTS
-from lot.results.parts import merged, renumbered, setting_advice, table_lines
+from lot.results.parts import merged, setting_advice, table_lines
 from lot.results.verdict import Verdict, describe, summarize, time_limit_note
 
 if TYPE_CHECKING:
@@ -45,7 +45,9 @@ class ConditionVerdict(Verdict):
                 "Few rows share a number, so a condition here is the mean of a pool of rows."
             )
         if "left out" in shown:
-            lines.append("Left out: the error of a map predicted from the others, over its move.")
+            lines.append(
+                "Left out: the error of a map predicted from the others, over the largest move."
+            )
         lines += time_limit_note(self["cut_by_clock"])
         return "\n".join(lines + [f"Advice: {advice}." for advice in self["advice"]])
 
@@ -64,22 +66,18 @@ def _cell(figures: dict[str, Any], key: str, style: str) -> str:
 
 def judge_conditions(transport: "ConditionalTransport") -> ConditionVerdict:
     rows: dict[str, dict[str, Any]] = {}
-    errors = transport.left_out_errors()
     for number, (title, own) in enumerate(zip(transport.titles, transport.transports, strict=True)):
-        figures, members = dict(summarize(own)), transport.measured.rows_of(number)
-        advice = renumbered(figures["advice"], own.plan.problem, (None, members))
+        members = transport.measured.rows_of(number)
+        figures = summarize(own, rows=(None, members))
+        left_out = transport.left_out.error(number)
+        rows[title] = {**figures, "rows": len(members), "left_out_error": left_out}
         if len(members) < FEWEST_POINTS:
-            advice = [f"there are fewer than {FEWEST_POINTS} rows, which cannot show a response"]
-        rows[title] = figures | {
-            "rows": len(members),
-            "far_target_rows": members[figures["far_target_rows"]].tolist(),
-            "left_out_error": errors[number],
-            "advice": advice,
-        }
+            few = f"there are fewer than {FEWEST_POINTS} rows, which cannot show a response"
+            rows[title]["advice"] = [few]
     sides = [plan.problem.as_given.clouds for plan in transport.plans.values()]
     clouds = [sides[0][0], *(target for _, target in sides)]
     advice = setting_advice(clouds, transport.layouts[0].columns, first="the source")
-    advice += merged({name: one["advice"] for name, one in rows.items()}, preposition="under")
+    advice += merged({name: one["advice"] for name, one in rows.items()}, place="under")
     return ConditionVerdict(
         conditions=rows,
         converged=all(figures["converged"] for figures in rows.values()),

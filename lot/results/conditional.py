@@ -5,7 +5,7 @@ import os
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ from lot.results.condition_verdict import judge_conditions
 from lot.results.coverage import ExtrapolationWarning
 from lot.results.draws import Smooth
 from lot.results.layout import Layout
+from lot.results.left_out import LeftOut
 from lot.results.plan import Plan
 from lot.results.transport import Transport
 from lot.results.verdict import Verdict
@@ -72,6 +73,10 @@ class ConditionalTransport:
         return {key: one.plan for key, one in zip(self.conditions, self.transports, strict=True)}
 
     @property
+    def plan(self) -> NoReturn:
+        raise AttributeError("each condition has its own plan: take transport[condition].plan")
+
+    @property
     def layouts(self) -> tuple[Layout, Layout]:
         return self.transports[0].layouts
 
@@ -113,8 +118,8 @@ class ConditionalTransport:
             x: Any points of the source's space.
             condition: One for all rows, or one for each. A number need not be a measured one. A row
                 of a table is a sequence, or a dict or a Series with the columns' names.
-            warn: Whether to give an `ExtrapolationWarning` for a number outside the measured range,
-                or if many rows are `outside`.
+            warn: Whether to give an `ExtrapolationWarning` for a number outside the measured range
+                or in too wide a gap of it, or if many rows are `outside`.
         """
         if hasattr(condition, "iloc") and condition.ndim == 1 + self.measured.is_table:
             condition = matched(condition, row_names(x), what="the conditions", owner="x")
@@ -189,7 +194,7 @@ class ConditionalTransport:
 
     def _weights(self, levels: list[Level], *, warn: bool) -> Tensor:
         weights, doubts = self.response.at(levels)
-        for doubt in doubts * warn:
+        for doubt in (doubts or self.left_out.doubts(weights)) if warn else ():
             warnings.warn(doubt, ExtrapolationWarning, stacklevel=_CALLER)
         return weights
 
@@ -244,10 +249,9 @@ class ConditionalTransport:
         freedom = max(self._probes.shape[1], _LEAST_FREEDOM)
         return Response(conditions=self.measured, images=images, freedom=freedom)
 
-    def left_out_errors(self) -> list[float | None]:
-        unmoved = self._unmoved(self._probes).flatten().cpu()
-        numbers = range(len(self.transports))
-        return [self.response.left_out_error(number, unmoved=unmoved) for number in numbers]
+    @cached_property
+    def left_out(self) -> LeftOut:
+        return LeftOut(response=self.response, unmoved=self._unmoved(self._probes).cpu())
 
 
 #: What a fit gives.

@@ -11,18 +11,23 @@ _RULING_SHARE = 0.97  # Of the variance: the other columns then hardly move any 
 _FAINT_SHARE = 1e-4  # Of the widest column's variance.
 
 
-def far_rows(problem: Problem) -> list[list[int]]:
+#: For each side that is a part of the user's table, the numbers that its rows have there.
+RowNumbers = tuple[Tensor | None, Tensor | None]
+
+
+def far_rows(problem: Problem, numbers: RowNumbers = (None, None)) -> list[list[int]]:
     """The source's and the target's, counted from 0."""
-    return [[] if kept is None else (~kept).nonzero()[:, 0].tolist() for kept in problem.core_rows]
+    found = ([] if kept is None else (~kept).nonzero()[:, 0].tolist() for kept in problem.core_rows)
+    return [
+        rows if own is None else own[rows].tolist()
+        for rows, own in zip(found, numbers, strict=True)
+    ]
 
 
-def data_advice(
-    problem: Problem, numbers: tuple[Tensor | None, Tensor | None] = (None, None)
-) -> list[str]:
-    """`numbers` are those of a side's rows in the user's table, if it is a part of one."""
+def data_advice(problem: Problem, numbers: RowNumbers = (None, None)) -> list[str]:
     advice = []
-    for name, rows, own in zip(("source", "target"), far_rows(problem), numbers, strict=True):
-        if rows := rows if own is None else own[rows].tolist():
+    for name, rows in zip(("source", "target"), far_rows(problem, numbers), strict=True):
+        if rows:
             found = f"rows {listed(rows, str)} lie" if len(rows) > 1 else f"row {rows[0]} lies"
             advice.append(
                 f"the {name}'s {found} far from the rest (counted from 0); the plan and its cost "
@@ -37,7 +42,7 @@ def data_advice(
                 )
     # A cost of the user's own may weigh the columns in any way.
     elif is_built_in(problem.kernel.cost) and (unlike := _unlike_scales(source, target)):
-        remedy = "give --standardize true (standardize=True in lot.fit)"
+        remedy = "give --standardize true (standardize=True in Python)"
         advice.append(f"{unlike}; if the columns have unlike units, {remedy}")
     return advice
 

@@ -1,6 +1,8 @@
 """Plans in a row, as lineages: a row has one ancestor at each earlier time, and any descendants."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,59 +11,97 @@ from lot.couplings.base import Coupling
 from lot.reductions.precision import full_precision
 
 _LEAST_GROWTH = 1e-12  # Keeps a mean over descendants finite where a lineage dies out.
-_LEAST_PART = 0.02  # Of a row's own mass. With less, its partners are only the least bad ones.
 
 
+class _Relatives(NamedTuple):
+    """Of each row of one time, at the time where a walk began.
+
+    Attributes:
+        means: Of their values, (n, k).
+        counts: How many they are, (n, 1), up to a factor.
+        unbroken: The share of the row's lineages in which every row takes part in its plan, (n, 1).
+    """
+
+    means: Tensor
+    counts: Tensor
+    unbroken: Tensor
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Lineages:
-    """Times go by their places. A step from one to the next takes one pass over that plan."""
+    """Times go by their places. A step from one to the next takes one pass over that plan.
 
-    def __init__(self, couplings: Sequence[Coupling]) -> None:
-        self.couplings = couplings
+    Attributes:
+        couplings: From each time to the next.
+        least_part: Of a row's own mass. If free shares or a penalty leave it less, its partners are
+            only the least bad ones, and it has no relatives.
+        least_vote: A row has next to no relatives if a smaller share of its lineages gets through.
+    """
+
+    couplings: Sequence[Coupling]
+    least_part: float = 0.02
+    least_vote: float = 0.02
 
     @torch.no_grad()
     @full_precision()
-    def means(self, values: Tensor, own: int, other: int, *, matched: bool = False) -> list[Tensor]:
-        """At each time from `own` to `other`, each row's mean of the (n, k) values of the first.
+    def means(self, values: Tensor, own: int, other: int) -> Tensor:
+        """At the time `other`, each row's mean of the (n, k) values of its relatives at `own`."""
+        *_, last = self._walk(values, own, other)
+        return last.means
 
-        If only `matched` rows are to count, one that a plan leaves out gets zeros.
+    @torch.no_grad()
+    @full_precision()
+    def votes(self, marks: Tensor, own: int, other: int) -> list[Tensor]:
+        """At each time from `own` to `other`, the `means` of one-hot classes as shares.
+
+        A row with next to no labelled relatives has NaN.
         """
-        found = [values := values.to(self.couplings[0].problem.source.device).double()]
-        for place in range(own, other):
-            means = (coupling := self.couplings[place].reversed()).conditional_means(found[-1])
-            found.append(means * _takes_part(coupling) if matched else means)
-        counts = values.new_ones(len(values), 1)
-        for place in reversed(range(other, own)):
-            means, counts = self._back(found[-1], counts, place)
-            found.append(means * _takes_part(self.couplings[place]) if matched else means)
+        least, found = self.least_vote * float(marks.sum(1).mean()), []
+        for means, _, unbroken in self._walk(marks, own, other):
+            totals = (votes := means.clamp_min(0)).sum(1, keepdim=True)
+            found.append(votes / totals.masked_fill(totals * unbroken < least, torch.nan))
         return found
 
     @torch.no_grad()
     @full_precision()
-    def masses(self, values: Tensor, first: int, last: int) -> Tensor:
-        """The product of the plan between two times with the later one's values, up to a factor."""
+    def flows(self, starts: Tensor, ends: Tensor, *, first: int, last: int) -> Tensor:
+        """The share of the mass between each two of two times' one-hot classes, on the CPU."""
+        *_, (means, counts, _) = self._walk(ends, last, first)
+        table = (starts.double().T @ (means * counts).cpu()).clamp_min(0)
+        return table / table.sum()
+
+    def _walk(self, values: Tensor, own: int, other: int) -> Iterator[_Relatives]:
         values = values.to(self.couplings[0].problem.source.device).double()
-        counts = values.new_ones(len(values), 1)
-        for place in reversed(range(first, last)):
-            values, counts = self._back(values, counts, place)
-        return values * counts
+        ones = values.new_ones(len(values), 1)
+        yield (found := _Relatives(values, ones, ones))
+        for place in range(own, other):
+            yield (found := self._forward(found, self.couplings[place].reversed()))
+        for place in reversed(range(other, own)):
+            yield (found := self._back(found, self.couplings[place]))
 
-    def _back(self, values: Tensor, counts: Tensor, place: int) -> tuple[Tensor, Tensor]:
-        """One step back, in which a later row counts by its descendants. Theirs come with it."""
-        sums = self.couplings[place].conditional_means(torch.cat([values * counts, counts], 1))
-        means = sums[:, :-1] / (totals := sums[:, -1:].double().clamp_min(_LEAST_GROWTH))
-        counts = totals * _given_masses(self.couplings[place])
-        return means, (counts / counts.max()).clamp_min(_LEAST_GROWTH)
+    def _forward(self, earlier: _Relatives, reverse: Coupling) -> _Relatives:
+        sums = reverse.conditional_means(torch.cat([earlier.means, earlier.unbroken], 1)).double()
+        means, unbroken = sums[:, :-1], sums[:, -1:] * self._takes_part(reverse)
+        return _Relatives(means, torch.ones_like(unbroken), unbroken)
 
+    def _back(self, later: _Relatives, coupling: Coupling) -> _Relatives:
+        """A later row counts by its descendants."""
+        counts = later.counts * self._surplus(coupling)
+        columns = torch.cat([later.means * counts, counts, later.unbroken], 1)
+        sums, totals, unbroken = (
+            coupling.conditional_means(columns).double().tensor_split([-2, -1], 1)
+        )
+        totals = totals.clamp_min(_LEAST_GROWTH)
+        counts = totals * coupling.row_masses()[:, None]
+        counts = (counts / counts.max()).clamp_min(_LEAST_GROWTH)
+        return _Relatives(sums / totals, counts, unbroken * self._takes_part(coupling))
 
-def _given_masses(coupling: Coupling) -> Tensor:
-    """What each source row gives, (n, 1). It is its growth, as a time's rows weigh the same."""
-    masses = coupling.problem.clouds[0].weights
-    if coupling.problem.kernel.row_marginal.relaxed:
-        masses = masses * coupling.row_densities(coupling.sides[0].potential)
-    return masses[:, None]
+    def _surplus(self, coupling: Coupling) -> Tensor:
+        """Each later row's mass over the part that free shares keep, (m, 1): it grew that much."""
+        own, kept = (one.clouds[1].weights for one in (coupling.problem.as_given, coupling.problem))
+        return (own / kept).where(kept > self.least_part * own, 1)[:, None]
 
-
-def _takes_part(coupling: Coupling) -> Tensor:
-    """(n, 1): false for a source row that free shares or a penalty leave almost no mass."""
-    own = coupling.problem.as_given.clouds[0].weights[:, None]
-    return _given_masses(coupling) > _LEAST_PART * own
+    def _takes_part(self, coupling: Coupling) -> Tensor:
+        """For each source row, (n, 1)."""
+        own = coupling.problem.as_given.clouds[0].weights
+        return (coupling.row_masses() > self.least_part * own)[:, None]

@@ -5,26 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from lot.geometry.measures import PointCloud
 from lot.geometry.names import listed
 from lot.mapping.likeness import FEWEST_POINTS
-from lot.problems.problem import Problem
-from lot.results.inspection import data_advice
 from lot.results.plan import Plan
 from lot.results.verdict import VerdictWarning, plan_advice
 from lot.solvers.outcome import ConvergenceWarning
 
 _ROUNDING = 1e-12  # Of a variance.
-
-
-def renumbered(
-    advice: list[str], problem: Problem, rows: tuple[Tensor | None, Tensor | None]
-) -> list[str]:
-    """The advice on a part of a table, with rows counted as in the whole of it."""
-    in_the_whole = dict(zip(data_advice(problem), data_advice(problem, rows), strict=True))
-    return [in_the_whole.get(sentence, sentence) for sentence in advice]
 
 
 def setting_advice(
@@ -44,15 +33,17 @@ def setting_advice(
     return [f"{found}: if it is a setting such as a dose or a day, leave it out of the features"]
 
 
-def merged(advice: dict[str, list[str]], *, preposition: str) -> list[str]:
-    """Each sentence once, after the names of the parts that it is about unless those are all."""
+def merged(advice: dict[str, list[str]], *, place: str) -> list[str]:
+    """Each sentence once, after the names of the parts that it is about unless those are all.
+
+    The words of `place`, such as "under", come before each name.
+    """
     owners = defaultdict(list)
     for name, sentences in advice.items():
         for sentence in sentences:
-            owners[sentence].append(name)
-    is_of_all = {sentence: len(names) == len(advice) > 1 for sentence, names in owners.items()}
+            owners[sentence].append(f"{place} {name}")
     return [
-        sentence if is_of_all[sentence] else f"{preposition} {listed(names, str)}, {sentence}"
+        sentence if len(names) == len(advice) > 1 else f"{listed(names, str)}, {sentence}"
         for sentence, names in owners.items()
     ]
 

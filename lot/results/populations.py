@@ -19,7 +19,7 @@ from lot.reductions.precision import full_precision
 if TYPE_CHECKING:
     from lot.results.plan import Plan
 
-_FREE = 'shares="free" (--shares free)'
+FREE_SHARES = 'shares="free" (--shares free)'
 _DIMMEST_PHOTO = 64  # Columns of whole numbers that stay under this are counts.
 
 
@@ -36,6 +36,7 @@ class PopulationCheck:
         min_agreement: If the correction lays this much of the common mass on the other side, it is
             what the user is likely to want.
         min_common: With free shares, sides that have less in common are reported.
+        remedy: What the advice on a torn cluster ends with.
     """
 
     min_points: int = 100
@@ -46,6 +47,7 @@ class PopulationCheck:
     sampling: float = 1.5
     min_agreement: float = 0.5
     min_common: float = 0.1
+    remedy: str = f"if they are types that should be kept, give {FREE_SHARES}"
 
     @torch.no_grad()
     @full_precision()
@@ -100,7 +102,7 @@ class PopulationCheck:
                 f"the plan moves about {figures['torn_mass']:.0%} of the mass into other clusters"
             )
             cause = "as the clusters' shares differ between the sides"
-            return [f"{found}, {cause}: if they are types that should be kept, give {_FREE}"]
+            return [f"{found}, {cause}: {self.remedy}"]
         if "common_mass" not in figures:
             return []
         return self.doubts_of_match(

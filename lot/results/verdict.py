@@ -17,7 +17,7 @@ from lot.networks.flows import FlowMap
 from lot.problems.gaussian_start import unblurred_start
 from lot.problems.recipe import GIVEN, SHARED_NETWORK
 from lot.results.distances import sliced_distance
-from lot.results.inspection import data_advice, far_rows
+from lot.results.inspection import RowNumbers, data_advice, far_rows
 from lot.results.populations import PopulationCheck, population_note
 from lot.results.two_spaces import MatchingCheck, matching_note
 from lot.solvers.checks.by_draws import ByDraws
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from lot.results.transport import Transport
 
 _FEWEST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 512, 8192, 1 << 22  # A steady figure, found fast.
+_SMALL_SOURCE = 8192  # A larger one has held-out rows enough to be like it.
 _NOISE_MARGIN, _GOOD_GAIN = 1.5, 3  # Beyond the noise, a good map leaves a third of the distance.
 _ALWAYS_FINE, _NEVER_FINE = 0.1, 0.3  # In radii: what the eye does not see, and always sees.
 _ROUNDING = 1e-11  # A radius below this share of the mean is float64's error in summing.
@@ -81,23 +82,29 @@ class Verdict(dict[str, Any]):
         printer.text(str(self))  # IPython would list the keys of any dict.
 
 
-def judge_plan(plan: "Plan", refined: bool = False) -> Verdict:
+def judge_plan(
+    plan: "Plan",
+    *,
+    refined: bool = False,
+    rows: RowNumbers = (None, None),
+    populations: PopulationCheck = PopulationCheck(),
+) -> Verdict:
     names = ("epsilon", "dual_objective", "transport_cost", "marginal_error", "converged")
     verdict = Verdict({name: getattr(plan, name) for name in (*names, "stop_reason", "backend")})
     verdict["cut_by_clock"] = ["dual"] * (plan.stop_reason == Outcome.MAX_SECONDS)
     verdict["default_epsilon"] = plan.recipe.default_epsilon
     verdict["recipe"] = plan.recipe.as_dict()
-    verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem)
+    verdict["far_source_rows"], verdict["far_target_rows"] = far_rows(plan.problem, rows)
     if not plan.problem.kernel.balanced:
         verdict["mass"] = plan.mass
     if plan.duality_gap is not None:
         verdict["duality_gap"] = plan.duality_gap
     if plan.chi_squared is not None:
         verdict["chi_squared"] = plan.chi_squared
-    verdict |= PopulationCheck().figures(plan) | MatchingCheck().figures(plan.problem)
+    verdict |= populations.figures(plan) | MatchingCheck().figures(plan.problem)
     advice = [] if plan.converged else [plan_advice(plan, refined)]
-    advice += PopulationCheck().advice(verdict) + MatchingCheck().advice(plan.problem)
-    return Verdict(verdict, advice=advice + mass_advice(plan) + data_advice(plan.problem))
+    advice += populations.advice(verdict) + MatchingCheck().advice(plan.problem)
+    return Verdict(verdict, advice=advice + mass_advice(plan) + data_advice(plan.problem, rows))
 
 
 def mass_advice(plan: "Plan") -> list[str]:
@@ -107,9 +114,9 @@ def mass_advice(plan: "Plan") -> list[str]:
     return [f"{found}: raise the penalties, or centre both sides"]
 
 
-def summarize(transport: "Transport") -> Verdict:
+def summarize(transport: "Transport", *, rows: RowNumbers = (None, None)) -> Verdict:
     """The figures of `summary.json` that come from the transport alone."""
-    verdict = judge_plan(transport.plan, transport.refined)
+    verdict = judge_plan(transport.plan, refined=transport.refined, rows=rows)
     verdict["cut_by_clock"] = list(transport.cut_by_clock) or verdict["cut_by_clock"]
     verdict["recipe"] = transport.recipe.as_dict()
     if transport.forward_map is not None:
@@ -158,13 +165,13 @@ class _Trial:
     """The map on held-out points, in the units of training, with far rows left out."""
 
     def __init__(self, transport: "Transport") -> None:
+        self.transport = transport
         self.problem, self.seed = transport.plan.problem.core, transport.plan.seed
         self.x, held_out = _test_points(transport.plan)
         self.affine = affine_map(transport, self.x.points)
         self.held_out, (before, after) = held_out and transport.held_out, transport.layouts
-        original = before.decode(self.x.points)
-        self.mapped = after.encode(transport(original, warn=False).reshape(len(original), -1))
-        self.unmoved = after.encode(original) if self.problem.same_space else self.affine
+        self.mapped, same_space = self._image(self.x.points), self.problem.same_space
+        self.unmoved = after.encode(before.decode(self.x.points)) if same_space else self.affine
 
     def figures(self) -> dict[str, Any]:
         target, weights = self.problem.target.reference, self.x.weights
@@ -175,14 +182,31 @@ class _Trial:
         def distance(points: Tensor, weights: Tensor) -> float:
             return sliced_distance(points, y.points, weights, y.weights)
 
+        # What a perfect map would score.
+        noise = max(distance(other.points, weights), self._luck())
         return {
             "distance_before": distance(self.unmoved, weights),
             "distance_after": distance(self.mapped, weights),
-            "distance_noise": distance(other.points, weights),  # What a perfect map would score.
+            "distance_noise": noise,
             "distance_held_out": self.held_out,
             **self._likenesses(),
             **self._swamped_column(),
         }
+
+    def _luck(self) -> float:
+        """How unlike a small source its held-out rows are, as in their clusters' shares."""
+        source, target = self.problem.clouds
+        if not (self.held_out and self.problem.source is source and len(source) <= _SMALL_SOURCE):
+            return 0.0
+        weights, scale = (self.x.weights, source.weights), target.variance / (source.variance or 1)
+        before = sliced_distance(self.x.points, source.points, *weights) * scale**0.5
+        # A heavy tail overstates it before the map, and a map that overfits does so after.
+        return min(before, sliced_distance(self.mapped, self._image(source.points), *weights))
+
+    def _image(self, points: Tensor) -> Tensor:
+        before, after = self.transport.layouts
+        mapped = self.transport(before.decode(points), warn=False)
+        return after.encode(mapped.reshape(len(points), -1))
 
     def _swamped_column(self) -> dict[str, Any]:
         target = self.problem.target.reference

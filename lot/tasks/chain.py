@@ -68,7 +68,8 @@ def chain(
     Args:
         x: (n, ...) rows, as an array, a DataFrame or an AnnData; or a list of tables, one a time.
         times: (n,) times, or the name of the column or of the key of `obs` with them; or one for
-            each table. They are numbers, or text that has one, such as "day 3".
+            each table. They are numbers, text that has one, such as "day 3", or an ordered
+            categorical of stages, which then lie one unit of time apart.
         growth: (n,) factors by which each row's descendants multiply in one unit of time, or the
             name of their column. 1 is no change, and a rate r of births less deaths gives exp(r).
         shares: "free" if types grow or shrink by unknown rates. Their rows then keep to their type.
@@ -97,9 +98,10 @@ def chain(
     x, times = _stacked(x, times)
     names = None if columns is None else tuple(map(str, columns))
     layout = Layout(names, obsm=obsm, layer=layer, cofactor=arcsinh)
-    growth, growth_key = _growth_in(x, growth)
-    table = BatchedRows.read(x, times, layout, is_new=True, noun="time", other_jobs=[growth_key])
-    rows = _rows_by_time(table)
+    growth, growth_columns = _growth_in(x, growth)
+    table = BatchedRows.read(x, times, layout, is_new=True, noun="time", other_jobs=growth_columns)
+    named = times_of(list(table.batches), _column_of(x, times))
+    rows = _rows_by_time(table, named)
     whole, layout = _whole_cloud(table), table.layout
     if standardize:
         scaled, layout = standardized(whole, layout, "the table", seed=None)
@@ -130,6 +132,7 @@ def chain(
             rows=list(rows.values()),
             row_names=whole.row_names,
             annotations=_annotations(table),
+            named_times=dict(sorted(named.items(), key=lambda pair: pair[1])),
             as_frame=column_names(x) is not None,
         )
         doubts = warnings_about_parts(plans, found.verdict["advice"])
@@ -161,17 +164,23 @@ def _stacked(x: Any, times: Any) -> tuple[Any, Any]:
     return torch.cat(list(x)) if isinstance(x[0], Tensor) else np.concatenate(x), repeated
 
 
-def _growth_in(x: Any, growth: Any) -> tuple[Any, str | None]:
-    """The values, and the name of the table's column that holds them, if one does."""
-    columns = getattr(x.obs if is_anndata(x) else x, "columns", ())
-    if isinstance(growth, str):
-        if growth not in columns:
-            raise ValueError(f"the table has no column {growth!r} of growth rates")
-        return (x.obs if is_anndata(x) else x)[growth], growth
-    name = getattr(growth, "name", None)
-    return growth, name if name in columns and not is_anndata(x) and x[name].equals(
-        growth
-    ) else None
+def _column_of(x: Any, values: Any) -> Any:
+    """The table's column that they name, or else the values as they are."""
+    table = getattr(x, "obs", x)
+    is_name = isinstance(values, str) and values in getattr(table, "columns", ())
+    return table[values] if is_name else values
+
+
+def _growth_in(x: Any, growth: Any) -> tuple[Any, list[str]]:
+    """The values, and the names of the table's columns that hold them."""
+    if isinstance(values := _column_of(x, growth), str):
+        raise ValueError(f"the table has no column {growth!r} of growth rates")
+    if values is None or column_names(x) is None:
+        return values, []
+    values = matched(values, row_names(x), what="the growth rates", owner="the table")
+    own = as_tensor(values, "the growth rates").numpy(force=True)
+    numeric = x.select_dtypes("number").astype(float).items()
+    return values, [name for name, one in numeric if np.array_equal(one, own, equal_nan=True)]
 
 
 def _growth_factors(growth: Any, whole: PointCloud) -> Tensor:
@@ -193,10 +202,10 @@ def _grown(factors: Tensor, gap: float) -> Tensor:
     return normalized((factors / (factors.max() or 1)) ** gap, len(factors), "the earlier time")
 
 
-def _rows_by_time(table: BatchedRows) -> dict[float, Tensor]:
+def _rows_by_time(table: BatchedRows, named: dict[str, float]) -> dict[float, Tensor]:
     parts = defaultdict(list)
-    for time, members in zip(times_of(list(table.batches)), table.batches.values(), strict=True):
-        parts[time].append(members)
+    for name, members in table.batches.items():
+        parts[named[name]].append(members)
     if len(parts) < 2:
         raise ValueError(f"all rows have the time {next(iter(parts)):g}, but a chain needs two")
     rows = {time: torch.cat(parts[time]).sort().values for time in sorted(parts)}

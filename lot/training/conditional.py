@@ -170,7 +170,7 @@ class ConditionalMap(MapStage):
             device=self.device,
             seconds=own.remaining(),
             shared=self.progress.shared,
-            limits=[] if self.max_steps is None else [self.max_steps],
+            limits=[int(self.given_steps)] if self.given_steps < math.inf else [],
         )
         self.progress.hurried |= head.progress.cut or solution.outcome == Outcome.MAX_SECONDS
         return head
@@ -232,6 +232,14 @@ class ConditionalMap(MapStage):
     def evaluate(self, batch: PairBatch, split: str) -> dict[str, float]:
         """A batch of the target mixes the conditions, so the verdict judges each instead."""
         return {}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["lot"]["given_steps"] = self.given_steps  # The heads are made again, as before.
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.given_steps = checkpoint["lot"].get("given_steps", self.max_steps or math.inf)
 
     def given(self) -> None:  # type: ignore[override]
         return None

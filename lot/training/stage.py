@@ -44,6 +44,7 @@ class Stage(Descent):
     batches_per_epoch = STEPS_PER_EPOCH
     accumulated = 0  #: The batches that the coming step has had so far.
     fewest_partners = 0  #: The target points in a step, if more than the source's.
+    given_steps = math.inf  #: The least budget that the user gave, which a start may depend on.
     rescheduled_at: int | None = None  #: The step at which the stage last got a new budget.
     _spawned, _precision = False, "32-true"
     build: Callable[[], None]  #: Creates the parameters for `self.data`.
@@ -117,7 +118,6 @@ class Stage(Descent):
     def begin(self, trainers_limits: Sequence[int] = ()) -> None:
         """Start the stage's clock, and run the warm start unless it has run."""
         limits = (limit for limit in (self.max_steps, *trainers_limits) if limit is not None)
-        #: The least budget in steps that the user gave, which a start may depend on.
         self.given_steps = min(limits, default=math.inf)
         self.progress.begin(self.place if self._placed_on != self.device else None, self.start)
         self._placed_on = self.device

@@ -179,3 +179,12 @@ def test_two_codes_of_one_value_stay_two_groups(cells, tmp_path):
     cells.to_csv(path := tmp_path / "all.csv", index=False)
     data = lot.FileDataModule(path, split_column="dose", source_value="1.1", target_value="x")
     assert [len(side) for side in data.measures] == [80, 160]
+
+
+def test_a_map_from_python_finds_its_control_in_a_file(cli, cells):
+    table = cells[["a", "b", "dose"]]
+    sides = table[table["dose"] == 0], table[table["dose"] > 0]
+    lot.fit(*sides, target_conditions="dose", control=0, max_steps=0).save("doses.pt")
+    printed = cli("transform", "doses.pt", "--input=all.csv", "--output=out.csv", "--condition=3")
+    assert "The predictions are the rows that have dose=0," in printed
+    np.testing.assert_allclose(moves(cells), [3, 0, 0, 0], atol=0.15)

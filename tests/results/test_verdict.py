@@ -9,6 +9,7 @@ from sklearn.neighbors import KNeighborsClassifier, NearestNeighbors
 
 import lot
 from lot.cli import main
+from lot.mapping.holdout import Holdout
 from lot.mapping.likeness import Likeness
 
 X, Y = np.random.default_rng(0).normal(size=(2, 3000, 2))
@@ -86,3 +87,16 @@ def test_python_and_the_command_line_give_the_same_verdict(tmp_path, monkeypatch
     assert "row 500 lies far" in str(verdict) and str(verdict) in capsys.readouterr().out
     assert json.loads((tmp_path / "run/summary.json").read_text()) == verdict
     assert str(lot.load("run").verdict) == str(verdict)
+
+
+def test_held_out_rows_with_unlucky_shares_are_no_fault_of_the_map():
+    test = Holdout().divide(lot.PointCloud(X[:1000]), 0).test.numpy()
+    second = np.arange(1000) % 2 == 0
+    swapped = test[~second[test]][:12]
+    second[swapped], second[np.setdiff1d(second.nonzero()[0], test)[:12]] = True, False
+    x, y = (
+        side[:1000] + 8 * in_second[:, None] for side, in_second in ((X, second), (Y, second[::-1]))
+    )
+    verdict = lot.fit(x, y + 1, max_steps=0).verdict
+    assert verdict["distance_after"] > 2 and verdict["distance_noise"] > 2
+    assert not verdict["advice"]

@@ -85,7 +85,10 @@ def test_every_kind_of_table_gives_the_same_chain(table):
 
 def test_a_column_of_growth_is_no_feature(table):
     assert lot.chain(table, "day", growth="growth").layout.columns == ("a", "b")
-    assert lot.chain(table, "day", growth=table["growth"]).layout.columns == ("a", "b")
+    for growth in (table["growth"], table["growth"].rename("g")[::-1], table["growth"].to_numpy()):
+        assert lot.chain(table, "day", growth=growth).layout.columns == ("a", "b")
+    last_unknown = table.assign(growth=table["growth"].mask(table["day"] == 4))
+    assert lot.chain(last_unknown, "day", growth="growth").layout.columns == ("a", "b")
 
 
 def test_rows_without_a_label_have_no_vote(table):
@@ -119,6 +122,7 @@ def test_growth_or_free_shares_keep_a_growing_type_and_the_default_says_that_it_
         with warnings.catch_warnings(action="error"):
             chain = lot.chain(x, times, **options)
         assert np.trace(chain.transitions(types)) > 0.98
+        np.testing.assert_allclose(chain.transitions(types).sum(), [0.2, 0.8], atol=0.005)
         assert chain.fates(types).to_numpy()[np.arange(len(x)), types * 1].mean() > 0.98
 
 
@@ -228,6 +232,7 @@ def test_bad_questions_name_their_cause(table):
         (lambda: chain.push(table["a"], 2, 3), "2 was not measured; the times are 0, 1, 3, 4"),
         (lambda: chain.push(table["a"], 3, 1), "carry values back by pull"),
         (lambda: chain.pull(np.ones(7)), "35 rows of the time 4, or for all 155"),
+        (lambda: chain.push("a"), "give the values themselves"),
         (lambda: chain.fates("kind"), "no column of classes 'kind'"),
         (lambda: chain.interpolate(5), "outside the measured ones"),
         (lambda: chain.interpolate(2, 0), "positive whole number"),
@@ -271,3 +276,45 @@ def test_a_column_of_times_among_the_features_is_named():
     days = np.repeat([0, 5], 50)
     with pytest.warns(lot.VerdictWarning, match="column 2 .* has one value in the first time"):
         lot.chain(np.c_[normal(0, 100), days], days)
+
+
+def test_times_are_asked_for_as_they_were_written(table, tmp_path):
+    stages = pd.CategoricalDtype(
+        ["zygote", "morula", "unseen", "blastula", "gastrula"], ordered=True
+    )
+    staged = table.assign(day=pd.Categorical.from_codes(table["day"].astype(int), dtype=stages))
+    solved(staged).save(tmp_path / "chain.pt")
+    chain = lot.load(tmp_path / "chain.pt")
+    assert chain.times == list(TIMES)
+    expected = solved(table).transitions("type", 1, 4)
+    pd.testing.assert_frame_equal(chain.transitions("type", "morula", "gastrula"), expected)
+    ticks = lot.plot_flows(chain, "type").axes[0].get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["zygote", "morula", "blastula", "gastrula"]
+    np.testing.assert_allclose([tick.get_position()[0] for tick in ticks], 0.75 * np.array(TIMES))
+    with pytest.raises(ValueError, match="no stage 'adult', only 'zygote', 'morula'"):
+        chain.fates("type", "adult")
+    chain = solved(table.assign(day=table["day"].map("day {:g}".format)))
+    assert chain.interpolate("Day 2", seed=0).equals(chain.interpolate(2, seed=0))
+    with pytest.raises(ValueError, match="'2h' is not written in the unit of 'day 0'"):
+        chain.interpolate("2h")
+
+
+def test_small_differences_of_shares_that_add_up_are_reported():
+    def series(*shares):
+        second = np.concatenate([np.arange(300) < 300 * share for share in shares])
+        x = normal(0, len(second), 20) / 2 + 2 * second[:, None]
+        return x, np.repeat(range(len(shares)), 300), second
+
+    x, times, second = series(0.2, 0.16, 0.12)
+    with pytest.warns(lot.VerdictWarning, match="of one cluster's descendants end among"):
+        assert lot.chain(x, times).fates(second)[True][:60].mean() < 0.7
+    with warnings.catch_warnings(action="error"):
+        assert lot.chain(x, times, source_penalty=1).fates(second)[True][:60].mean() > 0.99
+        lot.chain(*series(0.2, 0.2, 0.2)[:2])
+
+
+def test_penalties_that_leave_half_of_the_rows_without_a_fate_say_so():
+    with pytest.warns(
+        lot.VerdictWarning, match=r"(4[5-9]|50)% of the first time's rows have no descendants"
+    ):
+        lot.chain(typed("AB", "AB", "AC"), "day", source_penalty=1, target_penalty=1)

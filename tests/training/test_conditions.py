@@ -283,3 +283,45 @@ def test_a_column_of_conditions_is_no_feature():
     assert verdict["advice"][0].startswith("the column 'dose' has one value in the source")
     with pytest.raises(ValueError, match="no column 'dos'; its columns are"):
         lot.fit(x, y, target_conditions="dos")
+
+
+def test_a_dose_in_a_gap_that_hides_a_step_is_called_a_guess():
+    doses, x = np.repeat([1, 10, 100, 1000], 500), normal(1, 2000)
+    steep, smooth = (
+        lot.fit(
+            NEW,
+            x + 4 / (1 + (20 / doses[:, None]) ** slope),
+            target_conditions=doses,
+            control=0,
+            max_steps=0,
+        )
+        for slope in (4, 1)
+    )
+    with pytest.warns(lot.ExtrapolationWarning, match="miss the map of 100 .* is a guess"):
+        move(steep, 50)
+    with warnings.catch_warnings(action="error"):
+        assert move(steep, 100)[0] == pytest.approx(4, abs=0.2)
+        assert move(smooth, 50)[0] == pytest.approx(4 * 50 / 70, abs=0.2)
+
+
+def test_doses_without_an_effect_leave_no_gap_in_doubt():
+    doses = np.repeat([1, 2, 3], 500)
+    transport = lot.fit(NEW, normal(1, 1500), target_conditions=doses, control=0, max_steps=0)
+    with warnings.catch_warnings(action="error"):
+        assert error(transport(NEW, condition=1.5), NEW) < 0.05
+
+
+def test_mistakes_of_a_newcomer_name_their_remedy(doses):
+    table = pd.DataFrame({"a": np.arange(40.0), "dose": [0, 1] * 20})
+    with pytest.raises(ValueError, match="source's column 'dose' holds '0', '1'"):
+        lot.fit(table, table, target_conditions="dose", control=0)
+    with pytest.raises(AttributeError, match=r"take transport\[condition\].plan"):
+        _ = doses.plan
+    with pytest.raises(ValueError, match="fit with numbers"):
+        move(shifted([1, 2], ["10 nM", "100 nM"]), "30 nM")
+
+
+def test_the_picture_says_what_its_numbers_are():
+    transport = shifted([1, 2], pd.Series([1, 2], name="dose"))
+    titles = [panel.get_title() for panel in lot.plot_conditions(transport).axes]
+    assert titles == ["dose 1", "dose 2"]
