@@ -256,7 +256,7 @@ class BarycentricMapModule(MapStage):
         if not (self._trial and len(trained.matrix)):
             return
         if (count := self._straighten(trained)) is None:
-            self._settled = CALIBRATED * self._trial.calibrate(trained, self.strength)
+            self._settled = CALIBRATED if self._trial.calibrate(trained, self.strength) else ""
         else:
             but = f", but for {count} direction{'s' * (count > 1)} in which it bends" * bool(count)
             self._settled = AFFINE_SUFFICES + but

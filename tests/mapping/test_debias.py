@@ -44,6 +44,12 @@ def test_a_points_own_copy_does_not_hide_the_shrinkage_in_high_dimension():
     assert kept(new).var(0).mean() == pytest.approx(1, abs=0.15)
 
 
+def test_validation_rows_keep_the_corrections_noise_out_of_the_map():
+    x, y, new = np.random.default_rng(0).normal(size=(3, 1000, 30))
+    transport = lot.fit(x, y + 1, epsilon=0.5, debias=True)
+    assert np.square(transport(new) - new - 1).mean() < 0.05  # The last map has 0.25.
+
+
 def test_the_default_map_keeps_the_variance_of_real_colours():
     rng = np.random.default_rng(0)
     x, y = (rng.permutation(one.reshape(-1, 3)) / 255 for one in load_sample_images().images)
