@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lot.couplings.mixture import MixtureCoupling
 from lot.geometry.costs import Cost
-from lot.geometry.measures import PointCloud
+from lot.geometry.measures import Measure, PointCloud
 from lot.geometry.randomness import stream
 from lot.mapping.debiasing import DebiasingTrial
 from lot.mapping.holdout import Division, Jitter
@@ -114,8 +114,11 @@ class Preparation:
         values = None if held_out_rows is None else self._projections(solution)
         shrinkage = trial = None
         if with_trial or debias.strength:
-            most = self.partners if values is None else self.max_shrinkage_points
-            shrinkage = self._shrinkage(solution, max_points=most)
+            if values is None:
+                shrinkage = self._shrinkage(solution, source, max_points=self.partners)
+            else:
+                untested, most = self._untested(problem.source.reference), self.max_shrinkage_points
+                shrinkage = self._shrinkage(solution, untested, max_points=most)
             if with_trial:
                 trial = DebiasingTrial(solution, shrinkage, weights=source.reference.weights)
         if trial and debias.strength is None:
@@ -134,17 +137,20 @@ class Preparation:
         )
         return Prepared(self._corrected(plain, correction, stop_early=with_trial), debias, trial)
 
-    def _shrinkage(self, solution: Solution, *, max_points: int) -> Correction:
+    def _untested(self, cloud: PointCloud) -> PointCloud:
+        """The rows that a correction is made from, where validation rows choose the map.
+
+        Those need partners of their own in it, as they have in the plan. Otherwise a map would
+        score better for having learned the correction's noise.
+        """
+        assert self.division is not None
+        return cloud.reweighted(cloud.weights.index_fill(0, self.division.test, 0))
+
+    def _shrinkage(self, solution: Solution, source: Measure, *, max_points: int) -> Correction:
         if isinstance(coupling := solution.coupling, MixtureCoupling):
             return lambda points, _: coupling.u.shrinkage(points)
         budget = Budget(seed=self.seed, deadline=self.deadline(self.correction_time))
-        problem = solution.problem
-        if self.division:
-            # A validation row needs a partner of its own here, as it has in the plan. Otherwise a
-            # map would score better for having learned the correction's noise.
-            cloud = problem.source.reference
-            untested = cloud.reweighted(cloud.weights.index_fill(0, self.division.test, 0))
-            problem = replace(problem, source=untested)
+        problem = replace(solution.problem, source=source)
         return Shrinkage(problem, max_points=max_points, budget=budget)
 
     def _projections(self, solution: Solution) -> Tensor | None:
