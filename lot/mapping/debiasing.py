@@ -111,7 +111,10 @@ class DebiasingTrial:
         source, generator = self.solution.problem.clouds[0], stream(self.solution.seed, "trim")
         many, _ = stratified_rows(self.weights, self.weights, settings.variance_points, generator)
         x = torch.cat([self.points, source.points[many]])
-        image, offsets = in_blocks(trained.unlimited, x) - self.target.mean, x - trained.centre
+        distinct, copies = many.unique(return_inverse=True)  # A small source's rows come often.
+        of_many = in_blocks(trained.unlimited, source.points[distinct])[copies]
+        image = torch.cat([in_blocks(trained.unlimited, self.points), of_many]) - self.target.mean
+        offsets = x - trained.centre
         reach = max(settings.reach, 1 - strength)
         linear = reach * _regression(offsets[:count], self.corrections)
         size = float(self.corrections.square().sum(1).mean()) / (self.target.variance or 1.0)
