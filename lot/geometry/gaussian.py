@@ -8,6 +8,7 @@ from lot.geometry.measures import PointCloud
 MOST_DIMENSIONS = 2048  # Beyond this a d x d matrix costs more than it helps: only means are used.
 FLAT = 1e-5  # A direction with this share of the mean variance counts as constant.
 _FEWEST_SAMPLED = 50  # Fewer rows stand for no population, and a map can only reproduce them.
+_PAIRED = 0.01  # The level of the test for two sides that are made of the same rows.
 _MOST_STRETCH = 30  # A frame that stretches one axis more would magnify its rounding errors.
 
 
@@ -42,6 +43,8 @@ def denoised(covariance: Tensor, *, beside: Tensor, noise: float) -> Tensor:
     own, other = pair
     root, inverse = (matrix_power(other, 0, power) for power in (0.5, -0.5))
     ratios, axes = torch.linalg.eigh(inverse @ own @ inverse)
+    if len(ratios) < 2 or _are_too_alike(ratios.log(), noise=noise):
+        return covariance
     gaps = ratios.log()[:, None] - ratios.log()
     # A gap under the eigenvalues' own jitter, whose square this is, says nothing.
     jitter = noise * len(ratios) ** (1 / 3)
@@ -50,6 +53,15 @@ def denoised(covariance: Tensor, *, beside: Tensor, noise: float) -> Tensor:
     # The least change that restores the diagonal, measured so that thin directions stay thin.
     gains = torch.linalg.solve_ex(found.square(), 1 - found.diagonal()).result
     return (found + (found * gains) @ found) * units
+
+
+def _are_too_alike(log_ratios: Tensor, *, noise: float) -> bool:
+    """For independent samples, whose noise alone spreads them by a chi-squared law."""
+    from scipy.special import chdtr
+
+    freedom = len(log_ratios) * (len(log_ratios) + 1) // 2 - 1
+    spread = float((log_ratios - log_ratios.mean()).square().sum())
+    return bool(chdtr(freedom, spread / (2 * noise)) < _PAIRED)
 
 
 def conditional_mean_matrix(source: Tensor, target: Tensor, epsilon: float) -> Tensor:

@@ -104,3 +104,8 @@ def test_a_covariance_with_an_exact_constraint_is_left_as_it_is():
     for x, y in (shares, np.pad(shares[..., :2], ((0, 0), (0, 0), (0, 1)))):
         source, target = (torch.tensor(np.cov(side.T)) for side in (x, y))
         assert torch.equal(denoised(target, beside=source, noise=0.004), target)
+
+
+def test_a_copy_of_the_same_rows_has_no_noise_to_take_off():
+    x, new = normal(0, 1000, 20), normal(1, 1000, 20)
+    assert np.square(lot.fit(x, x + 1)(new) - new - 1).sum(1).mean() < 0.05
