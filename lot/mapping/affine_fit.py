@@ -32,6 +32,7 @@ class AffineFit:
 
     Attributes:
         min_points: Fewer rows would hide differences that anyone can see.
+        min_numbers: Unless they hold so many numbers, as a network's noise grows with the columns.
         max_points: Of each side. Beyond them a network's noise is small.
         voters: Fine structure shows in how many of a row's nearest neighbours are of its own side.
         sigmas: That share may lie this many standard errors above a half.
@@ -44,6 +45,7 @@ class AffineFit:
     """
 
     min_points: int = 300
+    min_numbers: int = 1000
     max_points: int = 4096
     voters: int = 5
     sigmas: float = 3.0
@@ -69,7 +71,8 @@ class AffineFit:
         """
         source, target = clouds
         rows, columns = (distinct_rows(one.whole(), self.max_points, generator) for one in clouds)
-        if (count := min(len(rows), len(columns))) < self.min_points:
+        count = min(len(rows), len(columns))
+        if count < self.min_points and count * target.dim < self.min_numbers:
             return None
         radius, points = target.variance**0.5 or 1.0, source.points[rows]
         y = (target.points[columns] - target.mean) / radius

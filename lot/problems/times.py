@@ -15,18 +15,20 @@ _NO_UNIT = ("", "")
 def times_of(names: Sequence[str], given: Any) -> dict[str, float]:
     """The time of each name among the `given` ones.
 
-    It is the number in the name, and the words around that are its unit. Stages without numbers
-    get their places, if they come as an ordered categorical.
+    It is the number in the name, and the words around that are its unit. Stages that have no
+    number, or no one unit, get their places if they come as an ordered categorical.
     """
-    kind = getattr(given, "dtype", None)
-    if getattr(kind, "ordered", False) and not all(map(_WRITTEN.fullmatch, names)):
+    units = set(map(_unit, names))
+    if getattr(getattr(given, "dtype", None), "ordered", False) and (
+        None in units or len(units) > 1
+    ):
         stages = as_text(given.dtype.categories).tolist()
-        return {name: float(stages.index(name)) for name in names}
-    parts = {name: _parsed(name) for name in names}
-    if len({unit for unit, _ in parts.values()}) > 1:
+        return {name: float(place) for place, name in enumerate(stages)}
+    times = {name: _parsed(name)[1] for name in names}
+    if len(units) > 1:
         found = f"the times {listed(names)} are not all written in one unit"
-        raise ValueError(f"{found}; give them as numbers")
-    return {name: time for name, (_, time) in parts.items()}
+        raise ValueError(f"{found}; give them as numbers, or as an ordered categorical")
+    return times
 
 
 def time_of(value: Any, named: Mapping[str, float]) -> float:
@@ -34,14 +36,22 @@ def time_of(value: Any, named: Mapping[str, float]) -> float:
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, str) and value in named:
         return named[value]
-    if not (_WRITTEN.fullmatch(str(value)) or all(map(_WRITTEN.fullmatch, named))):
-        raise ValueError(f"there is no stage {value!r}, only {listed(list(named))}")
-    unit, time = _parsed(value)
-    units = {_parsed(name)[0] for name in named if _WRITTEN.fullmatch(name)} - {_NO_UNIT}
-    if units and unit not in {_NO_UNIT, *units}:
-        found = f"the time {value!r} is not written in the unit of {listed(list(named))}"
-        raise ValueError(f"{found}; give it as a number of that unit")
-    return time
+    unit, units = _unit(value), set(map(_unit, named))
+    if not (unit == _NO_UNIT or units <= {_NO_UNIT} or (unit and units == {unit})):
+        found = f"the time {value!r} is not written like {listed(list(named))}"
+        raise ValueError(f"{found}; give one of those, or a number on their scale")
+    return _parsed(value)[1]
+
+
+def title_of(time: float, named: Mapping[str, float]) -> str:
+    """A time in a table or a picture."""
+    names = (name for name, own in named.items() if own == time and _unit(name) != _NO_UNIT)
+    return next(names, f"{time:g}")
+
+
+def _unit(value: Any) -> tuple[str, str] | None:
+    """The words before and after its number, if it has one."""
+    return _parsed(value)[0] if _WRITTEN.fullmatch(str(value)) else None
 
 
 def _parsed(value: Any) -> tuple[tuple[str, str], float]:

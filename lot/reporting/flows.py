@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lot.problems.times import title_of
 from lot.reporting.drawing import add_legend, class_colours
 from lot.results.chain import Chain
 
@@ -44,8 +45,9 @@ def plot_flows(chain: Chain, labels: Any, *, missing: Any = None) -> Figure:
     for number, (name, colour) in enumerate(zip(names, colours, strict=True)):
         own = heights[:, number]
         panel.bar(places, own, _BAR, tops[:, number], color=colour, label=f" {name}"[:30])
-    written = {time: name for name, time in chain.named_times.items()}
-    panel.set_xticks(places, [written.get(time, f"{time:g}") for time in times], parse_math=False)
+    panel.set_xticks(
+        places, [title_of(time, chain.named_times) for time in times], parse_math=False
+    )
     panel.set(xlabel="Time", yticks=[], ylim=(1 + _GAPS + 0.02, -0.02))
     panel.spines[:].set_visible(False)
     add_legend(panel)

@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from lot.mapping.likeness import FEWEST_POINTS
+from lot.problems.times import title_of
 from lot.results.lineage_check import LineageCheck
 from lot.results.parts import merged, setting_advice, table_lines
 from lot.results.populations import FREE_SHARES, PopulationCheck
@@ -48,18 +49,17 @@ class ChainVerdict(Verdict):
 
 def judge_chain(chain: "Chain") -> ChainVerdict:
     steps: dict[str, dict[str, Any]] = {}
-    for plan, times, rows in zip(
-        chain.plans, pairwise(chain.times), pairwise(chain.rows), strict=True
-    ):
+    titles = [title_of(time, chain.named_times) for time in chain.times]
+    for plan, span, rows in zip(chain.plans, pairwise(titles), pairwise(chain.rows), strict=True):
         figures = judge_plan(plan, rows=rows, populations=_POPULATIONS)
-        steps["{:g} to {:g}".format(*times)] = {**figures, "rows": [len(one) for one in rows]}
+        steps[" to ".join(span)] = {**figures, "rows": [len(one) for one in rows]}
     advice = setting_advice(chain.clouds, chain.layout.columns, first="the first time")
     advice += merged({name: one["advice"] for name, one in steps.items()}, place="from")
     if not any(figures.get("torn_needlessly") for figures in steps.values()):
         advice += LineageCheck().advice(chain)
-    counts = dict(zip(chain.times, map(len, chain.rows), strict=True))
+    counts = dict(zip(titles, map(len, chain.rows), strict=True))
     few = f"there are fewer than {FEWEST_POINTS} rows, so the lineages all pass through those few"
-    sparse = {f"{time:g}": [few] * (count < FEWEST_POINTS) for time, count in counts.items()}
+    sparse = {title: [few] * (count < FEWEST_POINTS) for title, count in counts.items()}
     if max(counts.values()) >= FEWEST_POINTS:
         advice += merged(sparse, place="at the time")
     return ChainVerdict(

@@ -28,7 +28,7 @@ class LineageCheck:
         points: Of each of the two times, in which clusters are looked for.
     """
 
-    max_lost: float = 0.4
+    max_lost: float = 0.3
     max_strayed: float = 0.2
     points: int = 1000
 
@@ -48,8 +48,9 @@ class LineageCheck:
         if (lost := float(fates.isnan().double().mean())) <= self.max_lost:
             return []
         found = f"{lost:.0%} of the first time's rows have no descendants at the last, so no fate"
-        remedy = "if it turns into another type, keep the shares fixed and give no penalty"
-        return [f"{found}: that is right if their type dies out; {remedy}"]
+        others = "if it turns into another, or one time has too few rows to show it"
+        remedy = "keep the shares fixed and give no penalty"
+        return [f"{found}: that is right if their type dies out; {others}, {remedy}"]
 
     def _of_strayed_rows(self, chain: "Chain") -> list[str]:
         """A cluster may part into several, or join another. Leaking into one is another matter."""

@@ -47,7 +47,12 @@ def test_each_kind_of_difference_is_seen(change):
 
 
 def test_few_rows_prove_nothing():
-    assert not holds(normal(0, 200), normal(1, 200))
+    assert not holds(normal(0, 100), normal(1, 100))
+
+
+def test_a_small_table_of_many_columns_is_not_learned_by_heart():
+    x, y, new = (normal(seed, 200, 30) for seed in range(3))
+    assert np.square(lot.fit(x, y + 1)(new) - new - 1).mean() < 0.04  # The network has 0.5.
 
 
 def test_a_default_map_keeps_an_affine_truth_and_one_with_given_steps_is_its_network(tmp_path):

@@ -285,17 +285,20 @@ def test_times_are_asked_for_as_they_were_written(table, tmp_path):
     staged = table.assign(day=pd.Categorical.from_codes(table["day"].astype(int), dtype=stages))
     solved(staged).save(tmp_path / "chain.pt")
     chain = lot.load(tmp_path / "chain.pt")
-    assert chain.times == list(TIMES)
+    assert chain.times == list(TIMES) and "zygote to morula" in chain.verdict["steps"]
+    assert chain.interpolate("unseen", seed=0).equals(chain.interpolate(2, seed=0))
+    mice = staged["day"].cat.rename_categories(["E14", "E16", "E18", "P0", "P7"])
+    assert solved(table.assign(day=mice)).times == list(TIMES)
     expected = solved(table).transitions("type", 1, 4)
     pd.testing.assert_frame_equal(chain.transitions("type", "morula", "gastrula"), expected)
     ticks = lot.plot_flows(chain, "type").axes[0].get_xticklabels()
     assert [tick.get_text() for tick in ticks] == ["zygote", "morula", "blastula", "gastrula"]
     np.testing.assert_allclose([tick.get_position()[0] for tick in ticks], 0.75 * np.array(TIMES))
-    with pytest.raises(ValueError, match="no stage 'adult', only 'zygote', 'morula'"):
+    with pytest.raises(ValueError, match="'adult' is not written like 'zygote', 'morula'"):
         chain.fates("type", "adult")
     chain = solved(table.assign(day=table["day"].map("day {:g}".format)))
     assert chain.interpolate("Day 2", seed=0).equals(chain.interpolate(2, seed=0))
-    with pytest.raises(ValueError, match="'2h' is not written in the unit of 'day 0'"):
+    with pytest.raises(ValueError, match="'2h' is not written like 'day 0'"):
         chain.interpolate("2h")
 
 
