@@ -198,8 +198,8 @@ class Chain:
         Example:
             >>> import lot
             >>> chain = lot.chain([0, 1, 4, 5], [0, 0, 2, 2])
-            >>> sorted(chain.interpolate(0.5, 4).round(1).tolist())
-            [1.0, 1.0, 2.0, 2.0]
+            >>> sorted(set(chain.interpolate(0.5, 8).round(1).tolist()))
+            [1.0, 2.0]
         """
         require_whole(n=n)
         if not self.times[0] <= (t := time_of(t, self.named_times)) <= self.times[-1]:

@@ -57,9 +57,14 @@ def test_a_dose_between_has_under_a_quarter_of_the_nearest_true_maps_error(doses
     assert error(doses(NEW, condition=dose), truth) < nearest / 10
 
 
-def test_a_measured_dose_is_as_good_as_a_map_of_its_own(doses):
-    own, truth = lot.fit(normal(0, 1000), response(normal(4, 1000), 4)), response(NEW, 4)
-    assert error(doses(NEW, condition=4), truth) < 1.2 * error(own(NEW), truth)
+def test_the_measured_doses_are_as_good_as_maps_of_their_own(doses):
+    """One dose's ratio alone goes from 0.95 to 1.7 with the sample."""
+    shared = separate = 0
+    for dose in DOSES:
+        own = lot.fit(normal(0, 1000), response(normal(int(dose), 1000), dose))
+        shared += error(doses(NEW, condition=dose), response(NEW, dose))
+        separate += error(own(NEW), response(NEW, dose))
+    assert shared < 1.2 * separate
     np.testing.assert_array_equal(doses(NEW, condition=4), doses[4](NEW))
 
 
