@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lot.couplings.base import Coupling
 from lot.reductions.precision import full_precision
+from lot.reductions.tiles import nearest_neighbours
 
 _LEAST_GROWTH = 1e-12  # Keeps a mean over descendants finite where a lineage dies out.
 
@@ -35,11 +36,14 @@ class Lineages:
         couplings: From each time to the next.
         least_part: Of a row's own mass. If free shares or a penalty leave it less, its partners are
             only the least bad ones, and it has no relatives.
+        neighbours: Free shares go by small cells, which the other time may lack by chance. So a row
+            does take part if one of so many of its nearest rows does.
         least_vote: A row has next to no relatives if a smaller share of its lineages gets through.
     """
 
     couplings: Sequence[Coupling]
     least_part: float = 0.02
+    neighbours: int = 15
     least_vote: float = 0.02
 
     @torch.no_grad()
@@ -103,5 +107,10 @@ class Lineages:
 
     def _takes_part(self, coupling: Coupling) -> Tensor:
         """For each source row, (n, 1)."""
-        own = coupling.problem.as_given.clouds[0].weights
-        return (coupling.row_masses() > self.least_part * own)[:, None]
+        own = coupling.problem.as_given.clouds[0]
+        kept = coupling.row_masses() > self.least_part * own.weights
+        if coupling.problem.shares and not kept.all():
+            count = min(self.neighbours, len(own))
+            near = nearest_neighbours(own.points[~kept], own.points, count)
+            kept = kept.masked_scatter(~kept, kept[near].any(1))
+        return kept[:, None]

@@ -321,3 +321,13 @@ def test_penalties_that_leave_half_of_the_rows_without_a_fate_say_so():
         lot.VerdictWarning, match=r"(4[5-9]|50)% of the first time's rows have no descendants"
     ):
         lot.chain(typed("AB", "AB", "AC"), "day", source_penalty=1, target_penalty=1)
+
+
+def test_free_shares_keep_the_fates_of_most_cells_across_a_small_day():
+    times = np.repeat([0, 1, 2], [1500, 40, 1500])
+    types = np.arange(len(times)) % 3
+    x = normal(0, len(times), 6) + 8 * np.eye(6)[types]
+    fates = (
+        lot.chain(x, times, shares="free").fates(types).to_numpy()[np.arange(1500), types[:1500]]
+    )
+    assert np.isnan(fates).mean() < 0.1 and np.nanmean(fates) > 0.98

@@ -170,7 +170,8 @@ def test_the_defaults_refine_where_that_helps(monkeypatch):
     _, plain = started.call_args.args
     assert not plain.refined and plain.map_steps == lot.fit(x, y, refine=False).map_steps
     assert default.refined and isinstance(default.network().network, GradientField)
-    assert uvp(default(new), bent(new)) < 0.7 * uvp(plain(new), bent(new))
+    # The plain network scores 1, and about 0.6 where it can be kept to its bends.
+    assert uvp(default(new), bent(new)) < min(0.5, 0.8 * uvp(plain(new), bent(new)))
 
 
 @pytest.mark.parametrize("kind", ["BrenierModule", "RefinementModule"])
