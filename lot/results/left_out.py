@@ -1,6 +1,6 @@
 """How well each measured condition's map is predicted from the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -25,6 +25,7 @@ class LeftOut:
     max_error: float = 0.5
     least_miss: float = 0.25
     least_weight: float = 0.25
+    _found: dict[int, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
 
     def error(self, number: int) -> float | None:
         """The prediction's miss, over the largest move; None if the others do not surround it."""
@@ -45,6 +46,12 @@ class LeftOut:
         return []
 
     def _miss_and_move(self, number: int) -> tuple[float, float]:
+        """They are kept, as every prediction beside that condition asks for them."""
+        if number not in self._found:
+            self._found[number] = self._measured(number)
+        return self._found[number]
+
+    def _measured(self, number: int) -> tuple[float, float]:
         """The move is the largest of its own and its predictors'. Without those, both are 0."""
         response, images = self.response, self.response.images.view(-1, *self.unmoved.shape)
         if not response.conditions.numeric or len(response.known) < 3:

@@ -183,7 +183,7 @@ class _Trial:
             return sliced_distance(points, y.points, weights, y.weights)
 
         # What a perfect map would score.
-        noise = max(distance(other.points, weights), self._luck())
+        noise = self._at_least_the_luck(distance(other.points, weights))
         return {
             "distance_before": distance(self.unmoved, weights),
             "distance_after": distance(self.mapped, weights),
@@ -193,15 +193,18 @@ class _Trial:
             **self._swamped_column(),
         }
 
-    def _luck(self) -> float:
-        """How unlike a small source its held-out rows are, as in their clusters' shares."""
+    def _at_least_the_luck(self, noise: float) -> float:
+        """A small source's held-out rows may be unlike it, as in their clusters' shares."""
         source, target = self.problem.clouds
         if not (self.held_out and self.problem.source is source and len(source) <= _SMALL_SOURCE):
-            return 0.0
+            return noise
         weights, scale = (self.x.weights, source.weights), target.variance / (source.variance or 1)
         before = sliced_distance(self.x.points, source.points, *weights) * scale**0.5
+        if before <= noise:
+            return noise
         # A heavy tail overstates it before the map, and a map that overfits does so after.
-        return min(before, sliced_distance(self.mapped, self._image(source.points), *weights))
+        after = sliced_distance(self.mapped, self._image(source.points), *weights)
+        return max(noise, min(before, after))
 
     def _image(self, points: Tensor) -> Tensor:
         before, after = self.transport.layouts

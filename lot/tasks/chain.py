@@ -179,7 +179,7 @@ def _growth_in(x: Any, growth: Any) -> tuple[Any, list[str]]:
         return values, []
     values = matched(values, row_names(x), what="the growth rates", owner="the table")
     own = as_tensor(values, "the growth rates").numpy(force=True)
-    numeric = x.select_dtypes("number").astype(float).items()
+    numeric = ((name, one.astype(float)) for name, one in x.items() if one.dtype.kind in "iuf")
     return values, [name for name, one in numeric if np.array_equal(one, own, equal_nan=True)]
 
 
